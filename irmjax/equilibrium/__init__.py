@@ -1,0 +1,1 @@
+"""Wardrop user equilibrium and its derivative."""

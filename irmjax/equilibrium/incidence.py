@@ -1,0 +1,79 @@
+"""A sparse 0/1 matrix whose rows are lists of links, stored in short pieces without sorting."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from irmjax.network.survey import PIECE
+from irmjax.numerics.chunks import Carry, for_chunks, take, window
+
+
+def padding(n_columns: int, length: int = PIECE) -> Int[Array, " length"]:
+    """Column indices that mean "no link". They differ, so that adding to them never queues."""
+    return n_columns + jnp.arange(length, dtype=jnp.int32) % PIECE
+
+
+class Incidence(eqx.Module):
+    """A row's pieces are adjacent. Pieces past `used` hold stale entries, which count as zero."""
+
+    columns: Int[Array, "pieces piece"]
+    row: Int[Array, " pieces"]
+    used: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, n_pieces: int) -> "Incidence":
+        columns = jnp.zeros((n_pieces, PIECE), jnp.int32) + jnp.arange(PIECE, dtype=jnp.int32)
+        return cls(columns, jnp.zeros(n_pieces, jnp.int32), jnp.int32(0))
+
+    def over_pieces(self, body: Callable[[Array, Array, Array, Carry], Carry], carry: Carry, most: int = 8192) -> Carry:
+        """Run `body(columns, row, live, carry)` over the used pieces, a chunk at a time."""
+        n_pieces = self.row.shape[0]
+        size = math.gcd(n_pieces, most, 2 ** max(9, n_pieces.bit_length() - 6))
+
+        def visit(start: Array, carry: Carry) -> Carry:
+            live = start + jnp.arange(size, dtype=jnp.int32) < self.used
+            return body(window(self.columns, start, size), window(self.row, start, size), live, carry)
+
+        return for_chunks(self.used, size, visit, carry)
+
+    def row_sums(self, values: Array, n_rows: int) -> Array:
+        """The matrix times one value per column."""
+        padded = jnp.pad(values, (0, PIECE))
+
+        def add(columns: Array, row: Array, live: Array, sums: Array) -> Array:
+            return add_at(sums, row, jnp.where(live, sum_pieces(take(padded, columns)), 0))
+
+        return self.over_pieces(add, jnp.zeros(n_rows, values.dtype))
+
+    def column_sums(self, weights: Float[Array, " rows"], n_columns: int) -> Float[Array, " columns"]:
+        """The transpose times one weight per row."""
+
+        def add(columns: Array, row: Array, live: Array, sums: Array) -> Array:
+            return add_at(sums, columns, jnp.where(live, take(weights, row), 0)[:, None])
+
+        return self.over_pieces(add, jnp.zeros(n_columns + PIECE))[:n_columns]
+
+    def append(
+        self, rows: Int[Array, " n"], pieces: Int[Array, "most n piece"], n_pieces: Int[Array, " n"],
+        first: Int[Array, " n"],
+    ) -> "Incidence":
+        """Add the first `n_pieces` pieces of each row, at `first` onwards."""
+        offset = jnp.arange(pieces.shape[0], dtype=jnp.int32)[:, None]
+        at = jnp.where(offset < n_pieces, first + offset, self.row.shape[0])
+        return Incidence(
+            self.columns.at[at].set(pieces, mode="drop", wrap_negative_indices=False),
+            self.row.at[at].set(rows, mode="drop", wrap_negative_indices=False),
+            self.used + n_pieces.sum(dtype=jnp.int32),
+        )
+
+
+def sum_pieces(entries: Array) -> Array:
+    """Sum over axis 1. Written out, it fuses with the gather that feeds it."""
+    return sum((entries[:, k] for k in range(1, PIECE)), entries[:, 0])
+
+
+def add_at(sums: Array, index: Array, values: Array) -> Array:
+    return sums.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)

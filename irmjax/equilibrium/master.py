@@ -1,0 +1,119 @@
+"""The restricted master problem: equilibrate flow over the routes found so far."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from irmjax.equilibrium.cycles import Cycles, PerCycle, build_cycles, merge_alternatives
+from irmjax.equilibrium.line_search import beckmann_step
+from irmjax.equilibrium.routes import Routes
+from irmjax.network.costs import LinkCost, Links, cost_and_slope
+from irmjax.network.demand import Cells
+from irmjax.network.survey import Room
+from irmjax.numerics.arrays import Scalar, ratio
+from irmjax.numerics.cg import conjugate_gradients
+from irmjax.numerics.chunks import for_chunks, take
+
+import os
+_NEWTON_STEPS = int(os.environ.get("NS",12))
+_CG_STEPS = int(os.environ.get("CS",20))
+_CG_TOLERANCE = float(os.environ.get("CT",0.05))
+_REG = float(os.environ.get("REG",1))
+_CLAIM_OF_USED = float(os.environ.get("IDLE",0.1))
+_REDUCTION = float(os.environ.get("EN",0.01))
+
+
+def newton_master(
+    cost: LinkCost, routes: Routes, trips: Cells, flow: Links, room: Room, gap: Scalar
+) -> tuple[Routes, Links]:
+    """Shift flow along cycles, a block of them at a time, by projected Newton steps."""
+    n_cells, n_links, n_routes = trips.shape[0], flow.shape[0], routes.cell.shape[0]
+    demand = routes.of_cell(trips)
+    merged = merge_alternatives(routes, demand > 0, n_cells)
+    # Alternatives divide the basic route's flow, so that their limits form a box.
+    claim = jnp.abs(merged.sign) * jnp.where(routes.share > 0, _CLAIM_OF_USED, 1.0)
+    claims = routes.of_cell(routes.cell_sums(claim, n_cells))
+    gain = take(routes.share, merged.basic) * ratio(claim, claims)
+    forward = jnp.where(merged.sign > 0, gain, routes.share)
+    backward = jnp.where(merged.sign > 0, routes.share, gain)
+    size = room.cycles
+
+    def solve_block(first: Array, carry: tuple[Links, Array]) -> tuple[Links, Array]:
+        flow, moved = carry
+        cycles = build_cycles(routes, merged, first, size, room.route_length, n_links)
+        member = jnp.where(merged.cycle >= first, merged.cycle - first, size)
+        high = jnp.zeros(size).at[member].add(forward * demand, mode="drop")
+        low = -jnp.zeros(size).at[member].add(backward * demand, mode="drop")
+        shift, flow = _newton(cost, cycles, flow, low, high, gap)
+        fraction = ratio(shift, jnp.where(shift > 0, high, -low))
+        return flow, moved + fraction.at[member].get(mode="fill", fill_value=0)
+
+    flow, moved = for_chunks(merged.count, size, solve_block, (flow, jnp.zeros(n_routes)))
+    change = merged.sign * moved * jnp.where(moved > 0, forward, backward)
+    given_up = routes.of_cell(routes.cell_sums(change, n_cells))
+    share = routes.share + jnp.where(merged.basic == jnp.arange(n_routes), -given_up, change)
+    return routes.with_shares(jnp.where(share > 1e-15, share, 0)), flow
+
+
+def frank_wolfe_master(
+    cost: LinkCost, routes: Routes, trips: Cells, flow: Links, room: Room, gap: Scalar
+) -> tuple[Routes, Links]:
+    """One exact step towards putting every cell on its cheapest route."""
+    n_cells, slot = trips.shape[0], jnp.arange(routes.cell.shape[0])
+    link_cost = cost(flow)
+    route_cost = routes.costs(link_cost)
+    ties = route_cost == routes.of_cell(routes.cell_minima(route_cost, n_cells))
+    chosen = routes.cell_minima(jnp.where(ties, slot, jnp.inf), n_cells)
+    target = jnp.where((slot == routes.of_cell(chosen)) & (routes.cell < n_cells), 1.0, 0.0)
+    change = routes.with_shares(target).load(trips, flow.shape[0]) - flow
+    length = beckmann_step(cost, flow, change, link_cost @ change, link_cost, tolerance=1e-6)
+    share = (1 - length) * routes.share + length * target
+    return routes.with_shares(share), flow + length * change
+
+
+class _Newton(NamedTuple):
+    shift: PerCycle
+    flow: Links
+    enough: Scalar
+    saving: Scalar
+    steps: Array
+
+
+def _newton(
+    cost: LinkCost, cycles: Cycles, flow: Links, low: PerCycle, high: PerCycle, gap: Scalar
+) -> tuple[PerCycle, Links]:
+    """Minimise the Beckmann objective, roughly, over shifts between `low` and `high`."""
+
+    def advance(state: _Newton) -> _Newton:
+        link_cost, slope = cost_and_slope(cost, state.flow)
+        excess = cycles.gather(link_cost)
+        movable = jnp.where(excess > 0, state.shift - low, high - state.shift)
+        saving = jnp.abs(excess) @ movable
+        aim = jnp.maximum(_REDUCTION * saving, 0.2 * gap * (link_cost @ state.flow))
+        enough = jnp.where(state.steps == 0, aim, state.enough)
+        # Damping keeps a cycle with little flow to move, or no curvature, from overshooting.
+        damping = _REG * ratio(jnp.abs(excess), movable)
+        inverse = jnp.where(movable > 0, ratio(1, cycles.curvature(slope) + damping), 0)
+        step, _ = conjugate_gradients(
+            lambda shift: cycles.gather(slope * cycles.spread(shift)) + damping * shift,
+            -excess,
+            lambda residual: inverse * residual,
+            _CG_TOLERANCE,
+            _CG_STEPS,
+        )
+        target = jnp.clip(state.shift + step, low, high)
+        step = target - state.shift
+        change = cycles.spread(step)
+        length = beckmann_step(cost, state.flow, change, excess @ step, link_cost)
+        shift = jnp.where(length == 1, target, state.shift + length * step)
+        flow = jnp.maximum(state.flow + length * change, 0)
+        return _Newton(shift, flow, enough, saving, state.steps + 1)
+
+    def unfinished(state: _Newton) -> Array:
+        return (state.saving > state.enough) & (state.steps < _NEWTON_STEPS)
+
+    start = _Newton(jnp.zeros_like(low), flow, jnp.zeros(()), jnp.ones(()), jnp.int32(0))
+    final = jax.lax.while_loop(unfinished, advance, start)
+    return final.shift, final.flow

@@ -1,0 +1,206 @@
+"""The routes in use: the columns of simplicial decomposition."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jaxtyping import Array, Bool, Float, Int, UInt64
+
+from irmjax.equilibrium.incidence import Incidence, padding, sum_pieces
+from irmjax.equilibrium.shortest import Trees
+from irmjax.network.costs import Links
+from irmjax.network.demand import Cells, Pairs
+from irmjax.network.network import Graph
+from irmjax.network.survey import PIECE, Room
+from irmjax.numerics.chunks import for_chunks, positions, round_up, take, window
+
+_ROUTES_PER_TRACE = 2048
+
+PerRoute = Float[Array, " routes"]
+
+
+class Routes(eqx.Module):
+    """Routes fill the first `used` slots. A free slot belongs to cell `n_cells` and has no share.
+
+    `key` is the sum of a random number per link, so equal differences of keys mark equal
+    differences of routes.
+    """
+
+    links: Incidence
+    cell: Int[Array, " routes"]
+    share: PerRoute
+    key: UInt64[Array, " routes"]
+    first_piece: Int[Array, " routes"]
+    n_pieces: Int[Array, " routes"]
+    used: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, room: Room, n_cells: int) -> "Routes":
+        zeros = jnp.zeros(room.routes, jnp.int32)
+        links = Incidence.empty(room.pieces)
+        share, key = jnp.zeros(room.routes), jnp.zeros(room.routes, jnp.uint64)
+        return cls(links, zeros + n_cells, share, key, zeros, zeros, jnp.int32(0))
+
+    def moved_into(self, larger: "Routes") -> "Routes":
+        """These routes in the space of an empty, larger store."""
+        return jax.tree.map(
+            lambda old, new: new.at[tuple(map(slice, old.shape))].set(old), self, larger
+        )
+
+    def with_shares(self, share: PerRoute) -> "Routes":
+        return eqx.tree_at(lambda routes: routes.share, self, share)
+
+    def of_cell(self, values: Array) -> Array:
+        """Each route's entry of a per-cell array; zero in free slots."""
+        return take(jnp.pad(values, (0, 1)), self.cell)
+
+    def costs(self, link_cost: Links) -> PerRoute:
+        return self.links.row_sums(link_cost, self.cell.shape[0])
+
+    def load(self, trips: Cells, n_links: int) -> Links:
+        """Pᵀ trips: link flows at the current shares."""
+        return self.links.column_sums(self.share * self.of_cell(trips), n_links)
+
+    def skim(self, link_values: Links, n_cells: int) -> Cells:
+        """P values: each cell's share-weighted sum along its routes."""
+        return self.skim_of(self.costs(link_values), n_cells)
+
+    def skim_of(self, route_values: PerRoute, n_cells: int) -> Cells:
+        return self.cell_sums(self.share * route_values, n_cells)
+
+    def cell_sums(self, values: Array, n_cells: int) -> Array:
+        return jnp.zeros(n_cells, values.dtype).at[self.cell].add(values, mode="drop")
+
+    def cell_minima(self, values: PerRoute, n_cells: int) -> Cells:
+        return jnp.full(n_cells, jnp.inf).at[self.cell].min(values, mode="drop")
+
+    def links_of(self, route: Int[Array, " n"], length: int, n_links: int) -> Int[Array, "n length"]:
+        """Padded link lists. A route index past the store gives padding only."""
+        offset = jnp.arange(length // PIECE, dtype=jnp.int32)
+        present = offset < self.n_pieces.at[route].get(mode="fill", fill_value=0)[:, None]
+        at = jnp.where(present, self.first_piece.at[route].get(mode="clip")[:, None] + offset, 0)
+        pieces = jnp.where(present[..., None], take(self.links.columns, at), padding(n_links))
+        return pieces.reshape(-1, length)
+
+    def only(self, keep: Bool[Array, " routes"], n_cells: int) -> "Routes":
+        """The kept routes, packed at the front."""
+        n_routes, n_pieces = keep.shape[0], self.links.row.shape[0]
+        keep &= self.cell < n_cells
+        kept, slot = positions(keep, n_routes)
+
+        def packed(values: Array, free: int = 0) -> Array:
+            return values.at[kept].get(mode="fill", fill_value=free)
+
+        sizes = packed(self.n_pieces)
+        first = jnp.cumsum(sizes, dtype=jnp.int32) - sizes
+        shift = jnp.where(keep, first[slot] - self.first_piece, n_pieces)
+        columns, row = _moved_pieces(self.links, shift, slot)
+        return Routes(
+            Incidence(columns, row, sizes.sum(dtype=jnp.int32)),
+            packed(self.cell, n_cells),
+            packed(self.share),
+            packed(self.key),
+            first,
+            sizes,
+            keep.sum(dtype=jnp.int32),
+        )
+
+
+def _moved_pieces(links: Incidence, shift: Array, new_row: Array) -> tuple[Array, Array]:
+    """Move each row's pieces by its shift. No piece moves back, so this works in place."""
+    n_pieces = links.row.shape[0]
+    size = math.gcd(n_pieces, 8192)
+
+    def move(start: Array, store: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, row = jax.lax.optimization_barrier([window(part, start, size) for part in store])
+        at = start + jnp.arange(size, dtype=jnp.int32)
+        to = jnp.where(at < links.used, at + take(shift, row), n_pieces)
+        return store[0].at[to].set(columns, mode="drop"), store[1].at[to].set(take(new_row, row), mode="drop")
+
+    return for_chunks(links.used, size, move, (links.columns, links.row))
+
+
+def add_shortest(
+    routes: Routes,
+    graph: Graph,
+    pairs: Pairs,
+    trees: Trees,
+    wanted: Bool[Array, " cells"],
+    bare: Bool[Array, " cells"],
+    route_length: int,
+) -> tuple[Routes, Int[Array, ""]]:
+    """Add each wanted cell's shortest route, as far as space allows; also return how many fit.
+
+    The new route of a `bare` cell takes all its trips, and any other starts empty.
+    """
+    n_cells, n_slots = wanted.shape[0], routes.cell.shape[0]
+    size = min(_ROUTES_PER_TRACE, max(512, n_cells // 16), n_cells)
+    queue, _ = positions(wanted, round_up(n_cells, size))
+
+    def add(start: Array, store: Routes) -> Routes:
+        cell = window(queue, start, size)
+        pieces, n_pieces, key = _trace(graph, pairs, trees, cell, route_length)
+        slot = store.used + jnp.cumsum(n_pieces > 0, dtype=jnp.int32) - 1
+        pieces_end = store.links.used + jnp.cumsum(n_pieces, dtype=jnp.int32)
+        fits = (n_pieces > 0) & (slot < n_slots) & (pieces_end <= store.links.row.shape[0])
+        n_pieces, slot = jnp.where(fits, n_pieces, 0), jnp.where(fits, slot, n_slots)
+        first = pieces_end - n_pieces
+        return Routes(
+            store.links.append(slot, pieces, n_pieces, first),
+            store.cell.at[slot].set(cell, mode="drop"),
+            store.share.at[slot].set(bare.at[cell].get(mode="clip").astype(float), mode="drop"),
+            store.key.at[slot].set(key, mode="drop"),
+            store.first_piece.at[slot].set(first, mode="drop"),
+            store.n_pieces.at[slot].set(n_pieces, mode="drop"),
+            store.used + fits.sum(dtype=jnp.int32),
+        )
+
+    grown = for_chunks(wanted.sum(), size, add, routes)
+    return grown, grown.used - routes.used
+
+
+def _link_key(link: Int[Array, "..."]) -> UInt64[Array, "..."]:
+    """SplitMix64's mixing function of a link's index."""
+    key = (link + 1).astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    key = (key ^ (key >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> 27)) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> 31)
+
+
+def _trace(
+    graph: Graph, pairs: Pairs, trees: Trees, cell: Int[Array, " n"], length: int
+) -> tuple[Int[Array, "most n piece"], Int[Array, " n"], UInt64[Array, " n"]]:
+    """Walk from each destination back to its origin: the routes' pieces, sizes and keys.
+
+    A route that is too long, or belongs to no cell, has size zero.
+    """
+    n_links, (_, n_nodes, width) = graph.tail.shape[0], trees.last_link.shape
+    row = pairs.source_row.at[cell].get(mode="clip")
+    source, sink = take(pairs.sources, row), take(pairs.sinks, pairs.sink_row.at[cell].get(mode="clip"))
+    tree = (row // width).astype(int) * n_nodes * width + row % width
+    last_link, tail = trees.last_link.ravel(), jnp.pad(graph.tail, (0, 1))
+
+    def step(node: Array, _: None) -> tuple[Array, Array]:
+        link = take(last_link, tree + node * width)
+        return jnp.where(link < n_links, take(tail, link), source), link
+
+    def walking(state: tuple[Array, ...]) -> Array:
+        return (state[0] < length // PIECE) & unvmap_any(jnp.any(state[1] != source))
+
+    def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        done, node, pieces, n_pieces, key = state
+        node, links = jax.lax.scan(step, node, length=PIECE)
+        real = links.T < n_links
+        piece = jnp.where(real, links.T, padding(n_links))
+        key += sum_pieces(jnp.where(real, _link_key(piece), 0))
+        pieces = jax.lax.dynamic_update_index_in_dim(pieces, piece, done, 0)
+        return done + 1, node, pieces, n_pieces + real[:, 0], key
+
+    start = jnp.where(cell < pairs.routed.shape[0], sink, source)
+    blank = jnp.zeros((length // PIECE, cell.shape[0], PIECE), jnp.int32)
+    initial = jnp.int32(0), start, blank, jnp.zeros_like(cell), jnp.zeros_like(cell, jnp.uint64)
+    _, node, pieces, n_pieces, key = jax.lax.while_loop(walking, walk, initial)
+    return pieces, jnp.where(node == source, n_pieces, 0), key

@@ -1,0 +1,13 @@
+"""The error raised for input that cannot be used."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the place and the cause."""
+
+
+def some_of(items: Iterable[object], total: int, shown: int = 5) -> str:
+    """The first few of `total` items, for an error message."""
+    named = [str(item) for _, item in zip(range(shown), items, strict=False)]
+    return ", ".join(named) + (f" and {total - len(named):,} more" if total > len(named) else "")

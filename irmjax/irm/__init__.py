@@ -1,0 +1,1 @@
+"""The Inexact Restoration loop and its two formulations."""

@@ -1,0 +1,1 @@
+"""Road networks, link costs and demand."""

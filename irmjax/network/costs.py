@@ -1,0 +1,83 @@
+"""Link cost functions: each maps the vector of link flows to the vector of link costs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from irmjax.numerics.arrays import floats
+
+Links = Float[Array, " links"]
+LinkCost = Callable[[Links], Links]
+
+_LEAST_SLOPE_FLOW = 1e-12
+
+
+class BPR(eqx.Module):
+    """free_flow_time (1 + b (flow / capacity)^power) + toll_factor toll + distance_factor length.
+
+    Each argument is one number or one per link. Capacity is ignored where `b` is zero.
+    """
+
+    free_flow_time: Links
+    capacity: Links
+    b: Links
+    power: Links
+    toll: Links
+    length: Links
+    toll_factor: Float[Array, ""]
+    distance_factor: Float[Array, ""]
+
+    def __init__(
+        self,
+        free_flow_time: Any,
+        capacity: Any,
+        b: Any = 0.15,
+        power: Any = 4.0,
+        *,
+        toll: Any = 0.0,
+        length: Any = 0.0,
+        toll_factor: Any = 1.0,
+        distance_factor: Any = 0.0,
+    ) -> None:
+        self.free_flow_time, self.capacity = floats(free_flow_time), floats(capacity)
+        self.b, self.power = floats(b), floats(power)
+        self.toll, self.length = floats(toll), floats(length)
+        self.toll_factor, self.distance_factor = floats(toll_factor), floats(distance_factor)
+
+    def __call__(self, flow: Links) -> Links:
+        return self.time(flow) + self.toll_factor * self.toll + self.distance_factor * self.length
+
+    def time(self, flow: Links) -> Links:
+        """Travel time alone, without the toll and distance terms."""
+        ignored = (self.capacity <= 0) & (self.b * self.free_flow_time == 0)
+        load = flow / jnp.where(ignored, 1, self.capacity)
+        # The inner `where` keeps derivatives finite on empty links.
+        loaded = load > 0
+        rise = jnp.exp(self.power * jnp.log(jnp.where(loaded, load, 1)))
+        when_empty = jnp.where(self.power == 1, load, self.power == 0)
+        return self.free_flow_time * (1 + self.b * jnp.where(loaded, rise, when_empty))
+
+
+class Affine(eqx.Module):
+    """constant + slope flow. The defaults give the paper's t(x) = x."""
+
+    constant: Links
+    slope: Links
+
+    def __init__(self, constant: Any = 0.0, slope: Any = 1.0) -> None:
+        self.constant, self.slope = floats(constant), floats(slope)
+
+    def __call__(self, flow: Links) -> Links:
+        return self.constant + self.slope * flow
+
+
+def cost_and_slope(cost: LinkCost, flow: Links) -> tuple[Links, Links]:
+    """t(v) and t′(v). Costs are separable, so one directional derivative gives every slope."""
+    # A root-like cost has an infinite slope at exactly zero.
+    at = jnp.maximum(flow, _LEAST_SLOPE_FLOW)
+    value, slope = jax.jvp(cost, (at,), (jnp.ones_like(flow),))
+    return value, jnp.maximum(slope, 0)

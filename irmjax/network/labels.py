@@ -1,0 +1,45 @@
+"""Users' ids for nodes, zones and links."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+
+def plain_ids(values: Iterable[Any]) -> list[Any]:
+    """Ids as Python objects. Whole floats become integers, so that 1.0 names the same as 1."""
+    listed = values.tolist() if hasattr(values, "tolist") else values
+    items = (value.item() if isinstance(value, np.generic) else value for value in listed)
+    return [int(x) if isinstance(x, float) and x.is_integer() else x for x in items]
+
+
+class Labels(Sequence[Any]):
+    """An immutable list of ids, cheap to hash so that it can be static under `jit`."""
+
+    def __init__(self, ids: Iterable[Hashable]) -> None:
+        self._ids = tuple(ids)
+        self._position = {label: at for at, label in enumerate(self._ids)}
+        self._hash = hash(self._ids)
+
+    def find(self, ids: Iterable[Any]) -> Int[np.ndarray, " n"]:
+        """The position of each id, or -1."""
+        return np.array([self._position.get(label, -1) for label in plain_ids(ids)], np.int64)
+
+    def __getitem__(self, at: Any) -> Any:
+        return self._ids[at]
+
+    def __len__(self) -> int:
+        return len(self._ids)
+
+    def __contains__(self, label: object) -> bool:
+        return label in self._position
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Labels) and self._ids == other._ids)
+
+    def __repr__(self) -> str:
+        return f"Labels({len(self)} ids)"

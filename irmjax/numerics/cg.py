@@ -1,0 +1,58 @@
+"""Preconditioned conjugate gradients for singular or indefinite systems."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from irmjax.numerics.arrays import Scalar, ratio
+
+Vector = Float[Array, " n"]
+
+
+class _Iterate(NamedTuple):
+    solution: Vector
+    residual: Vector
+    direction: Vector
+    size: Scalar
+    steps: Array
+
+
+def conjugate_gradients(
+    product: Callable[[Vector], Vector],
+    target: Vector,
+    precondition: Callable[[Vector], Vector],
+    tolerance: float | Scalar,
+    max_steps: int | Array,
+) -> tuple[Vector, Array]:
+    """Solve product(x) = target to a relative tolerance; return x and the steps taken.
+
+    Unlike `jax.scipy.sparse.linalg.cg` it stops at a direction without positive curvature,
+    returning the last iterate, and so never divides by zero on a singular system.
+    """
+    first = precondition(target)
+    start = target @ first
+
+    def unfinished(state: _Iterate) -> Array:
+        return (state.size > tolerance**2 * start) & (state.steps < max_steps)
+
+    def advance(state: _Iterate) -> _Iterate:
+        image = product(state.direction)
+        curvature = state.direction @ image
+        length = ratio(state.size, curvature)
+        residual = state.residual - length * image
+        smoothed = precondition(residual)
+        size = jnp.where(curvature > 0, residual @ smoothed, 0)
+        return _Iterate(
+            state.solution + length * state.direction,
+            residual,
+            smoothed + size / state.size * state.direction,
+            size,
+            state.steps + 1,
+        )
+
+    initial = _Iterate(jnp.zeros_like(target), target, first, start, jnp.int32(0))
+    final = jax.lax.while_loop(unfinished, advance, initial)
+    return final.solution, final.steps

@@ -1,0 +1,48 @@
+"""Work on the used part of a fixed-size array, so that spare capacity costs no time."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_max
+from jaxtyping import Array, Bool, Int
+
+Carry = TypeVar("Carry")
+
+
+def round_up(size: float, multiple: int) -> int:
+    return max(1, -int(-size // multiple)) * multiple
+
+
+def for_chunks(
+    used: Int[Array, ""], size: int, body: Callable[[Array, Carry], Carry], carry: Carry
+) -> Carry:
+    """Run `body(start, carry)` over chunks that cover `used` items.
+
+    A batch shares one trip count, which keeps slices cheap under `vmap`; `body` must
+    therefore do nothing with items past `used`.
+    """
+    trips = unvmap_max((used.astype(jnp.int32) + size - 1) // size)
+    return jax.lax.fori_loop(jnp.int32(0), trips, lambda i, c: body(i * size, c), carry)
+
+
+def window(array: Array, start: Array, size: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
+
+
+def take(array: Array, index: Array | tuple[Array, ...]) -> Array:
+    """Rows of `array` at indices known to be in range."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def running_total(counts: Array, axis: int = 0) -> Array:
+    return jnp.cumsum(counts, axis=axis, dtype=jnp.int32)
+
+
+def positions(mask: Bool[Array, " n"], size: int) -> tuple[Int[Array, " size"], Int[Array, " n"]]:
+    """The first `size` indices where `mask` holds, padded with n, and each entry's rank."""
+    n = mask.shape[0]
+    rank = running_total(mask) - 1
+    found = jnp.full(size, n, jnp.int32)
+    return found.at[jnp.where(mask, rank, size)].set(jnp.arange(n, dtype=jnp.int32), mode="drop"), rank

@@ -1,0 +1,1 @@
+"""What is to be adjusted: observations, objective terms and bounds."""

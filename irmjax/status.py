@@ -1,0 +1,45 @@
+"""How a solve ended. Results carry these as integers, which survive `jit` and `vmap`."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The numbers are stored in checkpoints: add new ones, never renumber."""
+
+    CONVERGED = 0
+    CONVERGED_AT_KINK = 1
+    RUNNING = 2
+    MAX_ITERATIONS = 3
+    STALLED = 4
+    OUT_OF_CAPACITY = 5
+    INVALID_VALUE = 6
+    ASSIGNMENT_FAILED = 7
+    PROJECTION_FAILED = 8
+    INTERRUPTED = 9
+    TIME_LIMIT = 10
+
+    @property
+    def converged(self) -> bool:
+        return self <= Status.CONVERGED_AT_KINK
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.CONVERGED_AT_KINK: "converged: the objective stopped falling, as it does at a kink "
+    "of the equilibrium",
+    Status.RUNNING: "still running",
+    Status.MAX_ITERATIONS: "not converged: the iteration limit was reached",
+    Status.STALLED: "not converged: no step makes progress",
+    Status.OUT_OF_CAPACITY: "not converged: the route store is full; call outside jit, where it "
+    "grows by itself, or pass demand.with_room(2)",
+    Status.INVALID_VALUE: "not converged: a demand, link cost or objective value is not finite, "
+    "or a demand or link cost is negative",
+    Status.ASSIGNMENT_FAILED: "not converged: an equilibrium did not reach its gap",
+    Status.PROJECTION_FAILED: "not converged: a projection on the tangent set did not converge",
+    Status.INTERRUPTED: "not converged: interrupted; this is the best matrix so far",
+    Status.TIME_LIMIT: "not converged: the time limit was reached; this is the best matrix so far",
+}
