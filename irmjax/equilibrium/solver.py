@@ -117,7 +117,7 @@ def solve(
     ).equilibrium
 
 
-def first_status(*cases: tuple[Array, Status]) -> Int[Array, ""]:
+def first_status(*cases: tuple[Array, Status | Array]) -> Int[Array, ""]:
     """The status of the first case that holds, or RUNNING."""
     status = jnp.int32(Status.RUNNING)
     for holds, outcome in reversed(cases):

@@ -98,13 +98,9 @@ class Demand(eqx.Module):
         matrix: Any,
         zones: Iterable[Any] | None = None,
         *,
-        keep_zeros: bool = False,
         keep_unassigned: bool = False,
     ) -> "Demand":
-        """From a square array with origins in rows, or a pandas frame labelled by zone.
-
-        Empty cells are left out unless `keep_zeros` is set, as letting them grow requires.
-        """
+        """From a square array with origins in rows, or a pandas frame labelled by zone. Zeros are left out."""
         if zones is not None:
             rows = columns = plain_ids(zones)
         elif hasattr(matrix, "columns"):
@@ -114,7 +110,7 @@ class Demand(eqx.Module):
         values = np.asarray(matrix, float)
         if values.shape != (len(rows), len(columns)):
             raise InputError(f"the matrix has shape {values.shape} but {len(rows)} zones are named")
-        i, j = np.nonzero((values != 0) | keep_zeros)
+        i, j = np.nonzero(values)
         origin, destination = [rows[k] for k in i], [columns[k] for k in j]
         return cls(network, origin, destination, values[i, j], keep_unassigned=keep_unassigned)
 
@@ -136,6 +132,24 @@ class Demand(eqx.Module):
         if values.shape != (self.n_cells,):
             raise InputError(f"trips have shape {values.shape}, but there are {self.n_cells} cells")
         return eqx.tree_at(lambda demand: demand.trips, self, values)
+
+    def seeded(self, network: Network, value: float, zones: Iterable[Any] | None = None) -> "Demand":
+        """This matrix with `value` trips in every empty cell between `zones` that has a route.
+
+        An adjustment leaves empty cells empty; seeded ones can grow. Zones default to the matrix's.
+        """
+        if not 0 < value < np.inf:
+            raise InputError(f"the seed value is {value}: it must be positive")
+        ids = list(self.zone_ids) if zones is None else plain_ids(zones)
+        given = zip(self.origin_ids, self.destination_ids, strict=True)
+        cells = dict(zip(given, np.asarray(self.trips).tolist(), strict=True))
+        empty = [(o, d) for o in ids for d in ids if o != d and not cells.get((o, d))]
+        if empty:
+            origin, destination = zip(*empty, strict=True)
+            routed = Demand(network, origin, destination, np.zeros(len(empty))).pairs.routed
+            cells |= {empty[at]: value for at in np.flatnonzero(routed)}
+        origin, destination = zip(*cells, strict=True)
+        return Demand(network, origin, destination, list(cells.values()), keep_unassigned=True)
 
     def with_room(self, factor: float) -> "Demand":
         """The same demand with `factor` times the space for routes, for use under `jit`."""

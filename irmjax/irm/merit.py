@@ -1,0 +1,27 @@
+"""Steps 1, 6 and 7 of the paper: the penalty parameter, Pred and Ared."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from irmjax.numerics.arrays import Scalar
+
+# θ = 0 would stop the merit function from seeing the objective at all.
+_LEAST_THETA = 1e-10
+
+
+def blend(theta: Scalar | float, optimality: Scalar, feasibility: Scalar) -> Scalar:
+    """Ψ for values of L and ‖C‖; Pred or Ared for their reductions."""
+    return theta * optimality + (1 - theta) * feasibility
+
+
+def initial_penalty(least_so_far: Scalar, omega: Scalar, iteration: Array) -> Scalar:
+    """Step 1, with the summable sequence ωᵏ = omega / (k + 1)²."""
+    return jnp.minimum(1, least_so_far + omega / (iteration + 1) ** 2)
+
+
+def largest_penalty(theta: Scalar, optimality: Scalar, feasibility: Scalar) -> Scalar:
+    """Step 6: the largest θ up to `theta` for which Pred(θ) ≥ ½ feasibility."""
+    feasibility = jnp.maximum(feasibility, 0)
+    short = blend(theta, optimality, feasibility) < feasibility / 2
+    limit = feasibility / (2 * jnp.where(short, feasibility - optimality, 1))
+    return jnp.where(short, jnp.maximum(limit, _LEAST_THETA), theta)

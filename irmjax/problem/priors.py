@@ -1,0 +1,112 @@
+"""Terms that keep the matrix near a prior one."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from irmjax.network.demand import Cells, Demand
+from irmjax.numerics.arrays import Scalar, floats
+from irmjax.problem.terms import Term
+from irmjax.problem.traffic import Traffic
+
+_ENTROPY_FLOOR = 1e-4
+
+
+@jax.jit
+def cell_spread(trips: Cells, relative: Any = 0.3, least: Any = 1.0) -> Cells:
+    return jnp.maximum(relative * trips, least)
+
+
+class GaussianPrior(Term):
+    """½ Σ ((d - prior) / spread)², where spread = max(relative · prior, least).
+
+    `relative` and `least` are numbers, or one per cell.
+    """
+
+    prior: Cells
+    spread: Cells
+
+    def __init__(self, prior: Demand, relative: Any = 0.3, least: Any = 1.0) -> None:
+        self.prior = prior.trips
+        self.spread = cell_spread(prior.trips, floats(relative), floats(least))
+
+    def __call__(self, traffic: Traffic) -> Scalar:
+        change = (traffic.demand - self.prior) / self.spread
+        return 0.5 * change @ change
+
+    def cell_curvature(self, demand: Cells) -> Cells:
+        return self.spread**-2
+
+
+class Entropy(Term):
+    """Σ d log(d / prior) - d + prior, whose minimum has the most entropy relative to the prior."""
+
+    prior: Cells
+
+    def __init__(self, prior: Demand) -> None:
+        self.prior = prior.trips
+
+    def __call__(self, traffic: Traffic) -> Scalar:
+        prior = jnp.where(self.prior > 0, self.prior, 1)
+        relative = traffic.demand / prior
+        # Below the floor the quadratic continuation keeps the slope finite at zero.
+        above = jnp.where(relative > _ENTROPY_FLOOR, relative, _ENTROPY_FLOOR)
+        value = relative * jnp.log(above) - above + 1 + (relative - above) ** 2 / (2 * above)
+        return self.prior @ value
+
+    def cell_curvature(self, demand: Cells) -> Cells:
+        return 1 / jnp.maximum(demand, _ENTROPY_FLOOR * jnp.where(self.prior > 0, self.prior, 1))
+
+
+class CorrelatedPrior(Term):
+    """A Gaussian prior whose relative errors are shared by origin, by destination and overall.
+
+    Each argument is a standard deviation relative to the prior; a cell's own error is at least
+    `least` trips. The defaults add up to 30% per cell. The covariance is a diagonal plus one
+    column per shared error, so its inverse needs only a matrix of that many rows.
+    """
+
+    prior: Cells
+    spread: Cells
+    factor: Int[Array, "3 cells"]
+    loading: Float[Array, "3 cells"]
+    shared_covariance: Float[Array, "factors factors"]
+
+    def __init__(
+        self,
+        prior: Demand,
+        cell: Any = 0.2,
+        origin: Any = 0.13,
+        destination: Any = 0.13,
+        overall: Any = 0.13,
+        least: Any = 1.0,
+    ) -> None:
+        n_zones = len(prior.zone_ids)
+        self.prior = prior.trips
+        self.spread = cell_spread(prior.trips, floats(cell), floats(least))
+        everywhere = jnp.full_like(prior.origin, 2 * n_zones)
+        self.factor = jnp.stack([prior.origin, n_zones + prior.destination, everywhere])
+        shared = jnp.where(prior.pairs.routed, prior.trips, 0) / self.spread
+        self.loading = floats([origin, destination, overall])[:, None] * shared
+        self.shared_covariance = _shared_covariance(self.factor, self.loading, 2 * n_zones + 1)
+
+    def __call__(self, traffic: Traffic) -> Scalar:
+        change = (traffic.demand - self.prior) / self.spread
+        shared = self.shared_sums(change)
+        return 0.5 * (change @ change - shared @ self.shared_covariance @ shared)
+
+    def shared_sums(self, change: Cells) -> Float[Array, " factors"]:
+        return jnp.zeros(self.shared_covariance.shape[0]).at[self.factor].add(self.loading * change)
+
+    def cell_curvature(self, demand: Cells) -> Cells:
+        return self.spread**-2
+
+
+@eqx.filter_jit
+def _shared_covariance(factor: Array, loading: Array, size: int) -> Array:
+    """(I + UᵀU)⁻¹ of the Woodbury identity."""
+    precision = jnp.eye(size).at[factor[:, None], factor].add(loading[:, None] * loading)
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(precision), True), jnp.eye(size))

@@ -1,0 +1,80 @@
+"""Objective terms, which add and scale."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from irmjax.network.demand import Cells
+from irmjax.numerics.arrays import Scalar, floats
+from irmjax.problem.traffic import Traffic
+
+Objective = Callable[[Traffic], Scalar]
+
+
+class Term(eqx.Module):
+    """A scalar function of `Traffic`. Subclass it, or add a plain function to another term."""
+
+    @abc.abstractmethod
+    def __call__(self, traffic: Traffic) -> Scalar: ...
+
+    def cell_curvature(self, demand: Cells) -> Cells:
+        """Roughly the second derivative by each cell. Optional: it only scales the steps."""
+        return jnp.zeros_like(demand)
+
+    def __add__(self, other: Objective) -> "Term":
+        return Sum((self, as_term(other)))
+
+    def __radd__(self, other: Any) -> "Term":
+        return self if isinstance(other, int) and other == 0 else Sum((as_term(other), self))
+
+    def __mul__(self, weight: Any) -> "Term":
+        return Scaled(floats(weight), self)
+
+    __rmul__ = __mul__
+
+
+class Function(Term):
+    function: Objective
+
+    def __call__(self, traffic: Traffic) -> Scalar:
+        return self.function(traffic)
+
+
+class Sum(Term):
+    terms: tuple[Term, ...]
+
+    def __call__(self, traffic: Traffic) -> Scalar:
+        return sum((term(traffic) for term in self.terms[1:]), self.terms[0](traffic))
+
+    def cell_curvature(self, demand: Cells) -> Cells:
+        return sum((term.cell_curvature(demand) for term in self.terms), jnp.zeros_like(demand))
+
+
+class Scaled(Term):
+    weight: Scalar
+    term: Term
+
+    def __call__(self, traffic: Traffic) -> Scalar:
+        return self.weight * self.term(traffic)
+
+    def cell_curvature(self, demand: Cells) -> Cells:
+        return self.weight * self.term.cell_curvature(demand)
+
+
+def as_term(objective: Objective) -> Term:
+    """Wrap a function of `Traffic`, so that it can be scaled and added."""
+    if not callable(objective):
+        raise TypeError(f"an objective is a function of Traffic, not {type(objective).__name__}")
+    return objective if isinstance(objective, Term) else Function(objective)
+
+
+def weighted_parts(term: Term, weight: Any = 1.0) -> list[tuple[Any, Term]]:
+    """The objective as a flat list of weights and terms."""
+    if isinstance(term, Sum):
+        return [part for inner in term.terms for part in weighted_parts(inner, weight)]
+    if isinstance(term, Scaled):
+        return weighted_parts(term.term, weight * term.weight)
+    return [(weight, term)]
