@@ -48,7 +48,7 @@ def assign(
     if method not in METHODS:
         raise InputError(f"method is {method!r}: choose from {', '.join(METHODS)}")
     master, default_gap, default_rounds = METHODS[method]
-    limits = floats(default_gap if gap is None else gap), indices(max_rounds or default_rounds)
+    limits = floats(default_gap if gap is None else gap), indices(default_rounds if max_rounds is None else max_rounds)
     network = _with_explicit_parameters(network)
     if method == "frank-wolfe":
         demand = demand.with_room(3)  # it never drops a route
@@ -61,7 +61,7 @@ def assign(
         demand, warm_start = demand.with_room(2), result
     if not is_traced((network, demand)):
         return result
-    return _differentiable(network, demand, result)
+    return differentiable(network, demand, result)
 
 
 @eqx.filter_jit
@@ -99,7 +99,7 @@ def _fitted_start(
 
 
 @eqx.filter_jit
-def _differentiable(network: Network, demand: Demand, solved: Equilibrium) -> Equilibrium:
+def differentiable(network: Network, demand: Demand, solved: Equilibrium) -> Equilibrium:
     """The solved equilibrium, with its implicit derivative attached."""
     fixed = frozen((network, demand, solved))
     pair_time, flow = _respond((demand.trips, network.cost(solved.flow)), fixed)

@@ -5,14 +5,16 @@ the same two road segments, so alternatives with equal differences merge into on
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from irmjax.equilibrium.incidence import Incidence, padding, sum_pieces
+from irmjax.equilibrium.incidence import Incidence, padding
 from irmjax.equilibrium.routes import PerRoute, Routes
 from irmjax.network.costs import Links
 from irmjax.network.survey import PIECE
-from irmjax.numerics.chunks import for_chunks, positions, round_up, running_total, take, window
+from irmjax.numerics.chunks import for_chunks, positions, round_up, running_total, take
+from irmjax.numerics.grouping import leaders
 
 _CYCLES_PER_CHUNK = 128
 
@@ -43,19 +45,11 @@ def merge_alternatives(routes: Routes, eligible: Bool[Array, " routes"], n_cells
     basic = routes.of_cell((busiest & (2**bits - 1)).astype(jnp.int32))
     difference = (routes.key - take(routes.key, basic)).view(jnp.int64)
     alternative = eligible & (routes.cell < n_cells) & (difference != 0)
-    name = jnp.abs(difference)
-
-    # A hash table without probing: a collision only leaves two equal cycles unmerged.
-    buckets = 2 ** (bits + 1)
-    bucket = jnp.where(alternative, (name >> 8) & (buckets - 1), buckets).astype(jnp.int32)
-    table = jnp.zeros(buckets, jnp.int32).at[bucket].max(slot, mode="drop")
-    found = table.at[bucket].get(mode="clip")
-    leads = alternative & ((found == slot) | (take(name, found) != name))
-    leader, number = positions(leads, n_routes)
-    follows = jnp.where(leads, slot, found)
+    follows = leaders(jnp.abs(difference), alternative)
+    leader, number = positions(alternative & (follows == slot), n_routes)
     sign = jnp.where(difference == take(difference, follows), 1.0, -1.0)
     cycle = jnp.where(alternative, take(number, follows), n_routes)
-    return Merged(basic, cycle, jnp.where(alternative, sign, 0), leader, leads.sum(dtype=jnp.int32))
+    return Merged(basic, cycle, jnp.where(alternative, sign, 0), leader, number[-1] + 1)
 
 
 class Cycles(eqx.Module):
@@ -77,23 +71,6 @@ class Cycles(eqx.Module):
     def curvature(self, slope: Links) -> PerCycle:
         """The diagonal of Zᵀ diag(slope) Z."""
         return self.entries.row_sums(jnp.concatenate([slope, slope]), self.size)
-
-    def gram(self, slope: Links, n: int) -> Float[Array, "n n"]:
-        """The leading n by n block of Zᵀ diag(slope) Z."""
-        n_columns = 2 * self.n_links + PIECE
-
-        def mark(columns: Array, row: Array, live: Array, table: Array) -> Array:
-            return table.at[columns, jnp.where(live, row, n)[:, None]].set(1, mode="drop")
-
-        table = self.entries.over_pieces(mark, jnp.zeros((n_columns, n), jnp.int8))
-        signs = table[: self.n_links] - table[self.n_links : 2 * self.n_links]
-        signed_slope = jnp.pad(jnp.concatenate([slope, -slope]), (0, PIECE))
-
-        def add(columns: Array, row: Array, live: Array, total: Array) -> Array:
-            rows = take(signs, columns % self.n_links) * take(signed_slope, columns)[..., None]
-            return total.at[jnp.where(live, row, n)].add(sum_pieces(rows), mode="drop")
-
-        return self.entries.over_pieces(add, jnp.zeros((n, n)), most=128)
 
 
 def build_cycles(
@@ -117,7 +94,7 @@ def build_cycles(
         balance = jnp.zeros(chunk * (n_links + PIECE), jnp.int8)
         balance = balance.at[at].add(side, mode="promise_in_bounds", wrap_negative_indices=False)
         differs = (take(balance, at) != 0) & (links < n_links)
-        rank = running_total(differs, axis=1)
+        rank = jax.vmap(running_total)(differs)
         to = jnp.where(differs, lane[:, None] * width + rank - 1, chunk * width)
         columns = jnp.tile(padding(2 * n_links, width), chunk)
         columns = columns.at[to].set(jnp.where(side > 0, links, links + n_links), mode="drop")

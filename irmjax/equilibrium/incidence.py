@@ -1,6 +1,5 @@
 """A sparse 0/1 matrix whose rows are lists of links, stored in short pieces without sorting."""
 
-import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from irmjax.network.survey import PIECE
-from irmjax.numerics.chunks import Carry, for_chunks, take, window
+from irmjax.numerics.chunks import Carry, chunk_size, for_chunks, take, window
 
 
 def padding(n_columns: int, length: int = PIECE) -> Int[Array, " length"]:
@@ -28,10 +27,9 @@ class Incidence(eqx.Module):
         columns = jnp.zeros((n_pieces, PIECE), jnp.int32) + jnp.arange(PIECE, dtype=jnp.int32)
         return cls(columns, jnp.zeros(n_pieces, jnp.int32), jnp.int32(0))
 
-    def over_pieces(self, body: Callable[[Array, Array, Array, Carry], Carry], carry: Carry, most: int = 8192) -> Carry:
+    def over_pieces(self, body: Callable[[Array, Array, Array, Carry], Carry], carry: Carry) -> Carry:
         """Run `body(columns, row, live, carry)` over the used pieces, a chunk at a time."""
-        n_pieces = self.row.shape[0]
-        size = math.gcd(n_pieces, most, 2 ** max(9, n_pieces.bit_length() - 6))
+        size = chunk_size(self.row.shape[0])
 
         def visit(start: Array, carry: Carry) -> Carry:
             live = start + jnp.arange(size, dtype=jnp.int32) < self.used

@@ -16,13 +16,12 @@ from irmjax.numerics.arrays import Scalar, ratio
 from irmjax.numerics.cg import conjugate_gradients
 from irmjax.numerics.chunks import for_chunks, take
 
-import os
-_NEWTON_STEPS = int(os.environ.get("NS",12))
-_CG_STEPS = int(os.environ.get("CS",20))
-_CG_TOLERANCE = float(os.environ.get("CT",0.05))
-_REG = float(os.environ.get("REG",1))
-_CLAIM_OF_USED = float(os.environ.get("IDLE",0.1))
-_REDUCTION = float(os.environ.get("EN",0.01))
+_NEWTON_STEPS = 12
+_CG_STEPS, _CG_TOLERANCE = 20, 0.05
+# New routes will arrive, so a master problem only cuts the cost it can save to this share.
+_REDUCTION = 0.01
+# A new alternative is likelier than a used one to want much of the basic route's flow.
+_CLAIM_OF_USED = 0.1
 
 
 def newton_master(
@@ -94,12 +93,12 @@ def _newton(
         aim = jnp.maximum(_REDUCTION * saving, 0.2 * gap * (link_cost @ state.flow))
         enough = jnp.where(state.steps == 0, aim, state.enough)
         # Damping keeps a cycle with little flow to move, or no curvature, from overshooting.
-        damping = _REG * ratio(jnp.abs(excess), movable)
+        damping = ratio(jnp.abs(excess), movable)
         inverse = jnp.where(movable > 0, ratio(1, cycles.curvature(slope) + damping), 0)
-        step, _ = conjugate_gradients(
+        step = conjugate_gradients(
             lambda shift: cycles.gather(slope * cycles.spread(shift)) + damping * shift,
             -excess,
-            lambda residual: inverse * residual,
+            inverse,
             _CG_TOLERANCE,
             _CG_STEPS,
         )

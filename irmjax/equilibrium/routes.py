@@ -1,7 +1,5 @@
 """The routes in use: the columns of simplicial decomposition."""
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,7 +13,7 @@ from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Pairs
 from irmjax.network.network import Graph
 from irmjax.network.survey import PIECE, Room
-from irmjax.numerics.chunks import for_chunks, positions, round_up, take, window
+from irmjax.numerics.chunks import chunk_size, for_chunks, positions, round_up, running_total, take, window
 
 _ROUTES_PER_TRACE = 2048
 
@@ -64,13 +62,6 @@ class Routes(eqx.Module):
         """Pᵀ trips: link flows at the current shares."""
         return self.links.column_sums(self.share * self.of_cell(trips), n_links)
 
-    def skim(self, link_values: Links, n_cells: int) -> Cells:
-        """P values: each cell's share-weighted sum along its routes."""
-        return self.skim_of(self.costs(link_values), n_cells)
-
-    def skim_of(self, route_values: PerRoute, n_cells: int) -> Cells:
-        return self.cell_sums(self.share * route_values, n_cells)
-
     def cell_sums(self, values: Array, n_cells: int) -> Array:
         return jnp.zeros(n_cells, values.dtype).at[self.cell].add(values, mode="drop")
 
@@ -95,24 +86,24 @@ class Routes(eqx.Module):
             return values.at[kept].get(mode="fill", fill_value=free)
 
         sizes = packed(self.n_pieces)
-        first = jnp.cumsum(sizes, dtype=jnp.int32) - sizes
+        first = running_total(sizes) - sizes
         shift = jnp.where(keep, first[slot] - self.first_piece, n_pieces)
         columns, row = _moved_pieces(self.links, shift, slot)
         return Routes(
-            Incidence(columns, row, sizes.sum(dtype=jnp.int32)),
+            Incidence(columns, row, first[-1] + sizes[-1]),
             packed(self.cell, n_cells),
             packed(self.share),
             packed(self.key),
             first,
             sizes,
-            keep.sum(dtype=jnp.int32),
+            slot[-1] + 1,
         )
 
 
 def _moved_pieces(links: Incidence, shift: Array, new_row: Array) -> tuple[Array, Array]:
     """Move each row's pieces by its shift. No piece moves back, so this works in place."""
     n_pieces = links.row.shape[0]
-    size = math.gcd(n_pieces, 8192)
+    size = chunk_size(n_pieces)
 
     def move(start: Array, store: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, row = jax.lax.optimization_barrier([window(part, start, size) for part in store])
@@ -143,8 +134,8 @@ def add_shortest(
     def add(start: Array, store: Routes) -> Routes:
         cell = window(queue, start, size)
         pieces, n_pieces, key = _trace(graph, pairs, trees, cell, route_length)
-        slot = store.used + jnp.cumsum(n_pieces > 0, dtype=jnp.int32) - 1
-        pieces_end = store.links.used + jnp.cumsum(n_pieces, dtype=jnp.int32)
+        slot = store.used + running_total(n_pieces > 0) - 1
+        pieces_end = store.links.used + running_total(n_pieces)
         fits = (n_pieces > 0) & (slot < n_slots) & (pieces_end <= store.links.row.shape[0])
         n_pieces, slot = jnp.where(fits, n_pieces, 0), jnp.where(fits, slot, n_slots)
         first = pieces_end - n_pieces
@@ -162,7 +153,7 @@ def add_shortest(
     return grown, grown.used - routes.used
 
 
-def _link_key(link: Int[Array, "..."]) -> UInt64[Array, "..."]:
+def link_key(link: Int[Array, "..."]) -> UInt64[Array, "..."]:
     """SplitMix64's mixing function of a link's index."""
     key = (link + 1).astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
     key = (key ^ (key >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -195,7 +186,7 @@ def _trace(
         node, links = jax.lax.scan(step, node, length=PIECE)
         real = links.T < n_links
         piece = jnp.where(real, links.T, padding(n_links))
-        key += sum_pieces(jnp.where(real, _link_key(piece), 0))
+        key += sum_pieces(jnp.where(real, link_key(piece), 0))
         pieces = jax.lax.dynamic_update_index_in_dim(pieces, piece, done, 0)
         return done + 1, node, pieces, n_pieces + real[:, 0], key
 

@@ -17,9 +17,8 @@ from irmjax.network.network import Network
 from irmjax.numerics.arrays import Scalar, ratio
 from irmjax.status import Status
 
-import os
 # An unused route this close to the cheapest is kept: it is likely to be needed again.
-_NEARLY_TIGHT = float(os.environ.get("KEEP",1e-12))
+_NEARLY_TIGHT = 1e-6
 _ROUNDING = 2e-15
 # A full store delays routes, and pruning may free it again; give up after this many rounds.
 _PATIENCE_WHEN_FULL = 6
@@ -89,12 +88,12 @@ def solve(
         known = jnp.where(pairs.routed, routes.cell_minima(route_cost, n_cells), 0)
         trees = shortest_trees(network.graph, pairs, cost, ceiling=2 * known.max())
 
-        paid = jnp.sum(cost * flow)
-        reached = ratio(paid - jnp.sum(trees.least_cost * trips), paid)
+        paid = cost @ flow
+        reached = ratio(paid - trees.least_cost @ trips, paid)
         reached = jnp.where(jnp.isfinite(known).all(), reached, 1.0)
         close = route_cost <= routes.of_cell(known) * (1 + _NEARLY_TIGHT)
         # A cell without trips follows its shortest route, where its first trip would go.
-        idle = (trips == 0) & (jnp.abs(routes.skim_of(route_cost, n_cells) - trees.least_cost) > 1e-9 * trees.least_cost)
+        idle = (trips == 0) & (jnp.abs(routes.cell_sums(routes.share * route_cost, n_cells) - trees.least_cost) > 1e-9 * trees.least_cost)
         routes = routes.only(((routes.share > 0) | close) & ~routes.of_cell(idle), n_cells)
         bare = pairs.routed & (jnp.isinf(known) | idle)
         wanted = bare | (trees.least_cost < known * (1 - jnp.maximum(_ROUNDING, 0.1 * jnp.maximum(gap, reached))))
@@ -111,13 +110,13 @@ def solve(
         )
         return _Loop(Equilibrium(flow, cost, trees.least_cost, reached, rounds, status, routes), rounds_full)
 
-    fresh = eqx.tree_at(lambda e: (e.rounds, e.status), start, (jnp.int32(0), jnp.int32(Status.RUNNING)))
+    fresh = eqx.tree_at(lambda e: (e.rounds, e.status), start, (jnp.int32(0), first_status((max_rounds <= 0, Status.MAX_ITERATIONS))))
     return jax.lax.while_loop(
         lambda state: state.equilibrium.status == Status.RUNNING, one_round, _Loop(fresh, jnp.int32(0))
     ).equilibrium
 
 
-def first_status(*cases: tuple[Array, Status | Array]) -> Int[Array, ""]:
+def first_status(*cases: tuple[Array | bool, Status | Array]) -> Int[Array, ""]:
     """The status of the first case that holds, or RUNNING."""
     status = jnp.int32(Status.RUNNING)
     for holds, outcome in reversed(cases):

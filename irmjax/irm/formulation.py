@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from irmjax.equilibrium.solver import Equilibrium
@@ -18,12 +19,16 @@ Point = Any
 
 
 class Restored(eqx.Module):
-    """The restored point z, F(z), C(z), and what describes the tangent set there."""
+    """The restored point z, F(z), C(z), and what describes the tangent set there.
+
+    It is not `complete` if that description ran out of room.
+    """
 
     point: Point
     objective: Scalar
     constraint: Residual
     tangent: Any
+    complete: Bool[Array, ""]
 
 
 class Trial(eqx.Module):
@@ -50,9 +55,9 @@ class Formulation(eqx.Module):
         """The network to restore on; `ease` falls from one to zero over the first iterations."""
         return problem.network
 
-    @abc.abstractmethod
     def eased_at(self, problem: Problem, equilibrium: Equilibrium) -> Bool[Array, ""]:
         """Whether easing changes any link cost at these flows."""
+        return jnp.array(False)
 
     @abc.abstractmethod
     def blank_memory(self, problem: Problem) -> Any:
@@ -60,9 +65,9 @@ class Formulation(eqx.Module):
 
     @abc.abstractmethod
     def restore(
-        self, problem: Problem, network: Network, demand: Cells, equilibrium: Equilibrium
+        self, problem: Problem, network: Network, demand: Cells, equilibrium: Equilibrium, last: Restored | None
     ) -> Restored:
-        """Step 2, given the equilibrium of `demand` on `network`."""
+        """Step 2, given the equilibrium of `demand` on `network` and the last restored point."""
 
     @abc.abstractmethod
     def evaluate(self, problem: Problem, point: Point, restored: Restored) -> tuple[Scalar, Residual]:

@@ -22,10 +22,11 @@ from irmjax.problem.method import Adjustment, History, Method, Plateau, State, w
 from irmjax.problem.problem import Problem
 from irmjax.status import Status
 
-import os
 _MAX_ROUNDS = 100
-_LOOSEST_GAP = float(os.environ.get("LG",1e-5))
-_GAP_PER_PROGRESS = float(os.environ.get("GP",1e-5))
+# Restoration is only as exact as the step needs: its gap follows the relative progress expected.
+_LOOSEST_GAP, _GAP_PER_PROGRESS = 1e-6, 1e-7
+# A radius beyond this many spreads hardly restrains a step, so a rejection cuts it harder.
+_LOOSE_RADIUS = 20.0
 _MAX_RADIUS = 1e4
 _MAX_REJECTIONS = 15
 # Restoration is eased in these stages, each two trials long and a third as strong as the last.
@@ -85,7 +86,7 @@ class IRM(Method):
     max_multiplier: Scalar = _constant(1e8)
     theta: Scalar = _constant(0.9)
     omega: Scalar = _constant(1.0)
-    radius: Scalar = _constant(5.0)
+    radius: Scalar = _constant(2.0)
     min_radius: Scalar = _constant(1e-6)
     tau1: Scalar = _constant(1.0)
     tau2: Scalar = _constant(1e6)
@@ -112,7 +113,7 @@ class IRM(Method):
     def prepare(self, problem: Problem, start: Cells, result: Adjustment) -> _Loop:
         self.formulation.check(problem)
         empty, zero = unsolved(problem.network, problem.prior), jnp.zeros(())
-        shapes = jax.eval_shape(lambda: self.formulation.restore(problem, problem.network, start, empty))
+        shapes = jax.eval_shape(lambda: self.formulation.restore(problem, problem.network, start, empty, None))
         restored = jax.tree.map(jnp.zeros_like, shapes)
         memory = self.formulation.blank_memory(problem)
         return _Loop(
@@ -147,7 +148,7 @@ class IRM(Method):
         passed, theta = self._judge(problem, loop, tried, trial_lagrangian, unit)
         accepted = usable & passed & ~refresh
         moved = accepted | refresh
-        current = select(moved, tried, loop.current)
+        current = jax.lax.cond(moved, lambda: tried, lambda: loop.current)
         iterate = jnp.where(moved, demand, state.iterate)
         iterations = state.result.iterations + accepted
         rejections = jnp.where(moved, 0, loop.rejections + 1)
@@ -185,7 +186,7 @@ class IRM(Method):
         )
         polished = exact & (current.equilibrium.relative_gap <= self.gap)
         status = first_status(
-            (assigned == Status.OUT_OF_CAPACITY, Status.OUT_OF_CAPACITY),
+            ((assigned == Status.OUT_OF_CAPACITY) | ~tried.restored.complete, Status.OUT_OF_CAPACITY),
             (refresh & ((assigned == Status.INVALID_VALUE) | ~jnp.isfinite(objective)), Status.INVALID_VALUE),
             (refresh & ~usable, Status.ASSIGNMENT_FAILED),
             (jnp.isnan(trial.tangent_norm), Status.INVALID_VALUE),
@@ -197,7 +198,7 @@ class IRM(Method):
         # A matrix assigned again replaces its own earlier, less exact, figures.
         better = (value <= result.objective + 1e-6 * jnp.abs(value) * finishing) | jnp.all(iterate == result.demand)
         result = with_best(result, moved & usable & exact & better, iterate, current.equilibrium, value)
-        entry = History(value, current.constraint_norm, theta, radius, trial.tangent_norm * unit, result.assignments + 1.0)
+        entry = History(value, current.constraint_norm, theta, radius, jnp.where(ended, loop.trial.tangent_norm, trial.tangent_norm), result.assignments + 1.0)
         result = with_progress(result, status, iterations, entry, accepted | (refresh & (loop.ease == 0) & ((loop.unit == 0) | (loop.trials > 0))))
         following = _Loop(
             current, trial, next_theta, least_theta, radius, unit, plateau, trials, rejections,
@@ -210,10 +211,10 @@ class IRM(Method):
         form = self.formulation
         progress = ratio(loop.trial.predicted, jnp.abs(loop.current.restored.objective))
         gap = jnp.clip(_GAP_PER_PROGRESS * progress, self.gap, _LOOSEST_GAP)
-        gap = jnp.where(loop.refresh, jnp.where(loop.ease > 0, 0.1 * _LOOSEST_GAP, self.gap), gap)
+        gap = jnp.where(loop.refresh, jnp.where(loop.ease > 0, 0.01 * _LOOSEST_GAP, self.gap), gap)
         network = form.eased_network(problem, loop.ease)
         equilibrium = solve(network, problem.prior.with_trips(demand), loop.current.equilibrium, gap, _MAX_ROUNDS)
-        restored = form.restore(problem, network, demand, equilibrium)
+        restored = form.restore(problem, network, demand, equilibrium, loop.current.restored)
         point = select(loop.refresh, restored.point, loop.trial.point)
         objective, constraint = form.evaluate(problem, point, restored)
         multipliers = form.trial_multipliers(restored, loop.trial.memory)
@@ -237,7 +238,7 @@ class IRM(Method):
         return judged & (actual >= self.acceptance * predicted), jnp.where(judged, theta, loop.theta)
 
     def _next_radius(self, loop: _Loop, accepted: Array, quality: Scalar, rejections: Array) -> Scalar:
-        growth = jnp.where(quality > 0.6, 3.0, jnp.where(quality > 0.2, 1.0, 0.7))
+        growth = jnp.where(quality > 0.6, jnp.where(loop.rejections > 0, 1.0, 3.0), jnp.where(quality > 0.2, 1.0, jnp.where(quality > 0, 0.7, 0.3)))
         after_success = jnp.clip(growth * loop.radius, self.min_radius, _MAX_RADIUS)
-        after_failure = jnp.clip(self.shrink**rejections, 0.1, 0.9) * loop.radius
+        after_failure = jnp.clip(self.shrink**rejections*jnp.minimum(1,_LOOSE_RADIUS / loop.radius), 0.1, 0.9) * loop.radius
         return jnp.where(loop.refresh, loop.radius, jnp.where(accepted, after_success, after_failure))

@@ -4,6 +4,7 @@ An objective that reads pair times adds them to v. On the tangent set v - vᵏ =
 step 4 is a problem in d alone, within a box.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,9 +22,11 @@ from irmjax.numerics.arrays import Scalar, floats, ratio
 from irmjax.numerics.box_qp import minimise_on_box
 from irmjax.problem.problem import Problem
 
-import os
-_SECANTS = int(os.environ.get("SEC",16))
-_PASSES = int(os.environ.get("PASSES",2))
+# How many kinks are remembered, and how much of each is left after another trial.
+_SECANTS, _FADE = 16, 0.92
+_PASSES = 3
+# Hessian products only shape the step, so their rerouting may be rough.
+_GRADIENT_TOLERANCE, _PRODUCT_TOLERANCE = 1e-9, 1e-3
 # Damping of this over the radius keeps the step inside the trust region, and short where it is unsure.
 _DAMPING = 10.0
 
@@ -34,13 +37,17 @@ class _Point(NamedTuple):
 
 
 class _Tangent(NamedTuple):
+    """J, ∇F by d and by v, Jᵀ∇ᵥF, and how Jᵀ differs from the last iterate's on that one's ∇ᵥF."""
+
     sensitivity: Sensitivity
     by_demand: Cells
     by_response: Residual
+    pulled_back: Cells
+    jump: Cells
 
 
 class _Memory(NamedTuple):
-    """Rank-one terms for the curvature that J misses, and ∇F in d at the current iterate."""
+    """Rank-one terms for the curvature that J misses."""
 
     secants: Float[Array, "secants cells"]
     count: Int[Array, ""]
@@ -67,14 +74,18 @@ class Reduced(Formulation):
         n_cells = problem.prior.n_cells
         return _Memory(jnp.zeros((min(_SECANTS, 2 * n_cells), n_cells)), jnp.int32(0))
 
-    def restore(self, problem: Problem, network: Network, demand: Cells, equilibrium: Equilibrium) -> Restored:
+    def restore(self, problem: Problem, network: Network, demand: Cells, equilibrium: Equilibrium, last: Restored | None) -> Restored:
         response = equilibrium.flow
         if problem.reads_pair_time():
             response = jnp.concatenate([response, equilibrium.pair_time])
         point = _Point(demand, response)
         objective, gradient = jax.value_and_grad(_objective)(point, problem)
         sensitivity = linearise(network, problem.prior.with_trips(demand), equilibrium)
-        return Restored(point, objective, jnp.zeros_like(response), _Tangent(sensitivity, *gradient))
+        earlier = gradient.response if last is None else last.tangent.by_response
+        now, before = jax.lax.map(partial(_pull_back, sensitivity.rough(_GRADIENT_TOLERANCE)), jnp.stack([gradient.response, earlier]))
+        jump = before if last is None else before - last.tangent.pulled_back
+        tangent = _Tangent(sensitivity, *gradient, now, jump)
+        return Restored(point, objective, jnp.zeros_like(response), tangent, sensitivity.complete)
 
     def evaluate(self, problem: Problem, point: _Point, restored: Restored) -> tuple[Scalar, Residual]:
         return _objective(point, problem), point.response - restored.point.response
@@ -88,13 +99,12 @@ class Reduced(Formulation):
 
     def learn(self, memory: _Memory, current: Restored, tried: Restored, compare: Array) -> _Memory:
         """A kink between two points shows as a jump in Jᵀ∇F: remember it as curvature."""
-        gradient = tried.tangent.by_response
-        jump = _pull_back(tried.tangent.sensitivity, gradient) - _pull_back(current.tangent.sensitivity, gradient)
+        jump = tried.tangent.jump
         step = tried.point.demand - current.point.demand
         rise = jump @ step
         useful = compare & (rise > 1e-6 * jnp.sqrt((jump @ jump) * (step @ step)))
         slot = jnp.arange(memory.secants.shape[0]) == memory.count % memory.secants.shape[0]
-        secants = jnp.where((useful & slot)[:, None], jump * ratio(1, jnp.sqrt(rise)), float(os.environ.get("DEC",0.95)) * memory.secants)
+        secants = jnp.where((useful & slot)[:, None], jump * ratio(1, jnp.sqrt(rise)), _FADE * memory.secants)
         return _Memory(secants, memory.count + useful)
 
     def optimise(
@@ -107,8 +117,8 @@ class Reduced(Formulation):
         constants: StepConstants,
         needed: Array,
     ) -> Trial:
-        z, (sensitivity, by_demand, by_response), scale = restored.point, restored.tangent, problem.scale
-        gradient = scale * (by_demand + _pull_back(sensitivity, by_response))
+        z, tangent, scale = restored.point, restored.tangent, problem.scale
+        gradient = scale * (tangent.by_demand + tangent.pulled_back)
         low, high = (problem.lower - z.demand) / scale, (problem.upper - z.demand) / scale
         cauchy = jnp.clip(-constants.eta / constants.unit * gradient, low, high)
 
@@ -117,18 +127,21 @@ class Reduced(Formulation):
         damping = _DAMPING / radius * metric
         _, hessian = jax.linearize(lambda point: jax.grad(_objective)(point, problem), z)
 
-        def product(step: Cells) -> Cells:
-            change = scale * step
-            image = hessian(_Point(change, _push_forward(sensitivity, change, z.response)))
-            kinks = (memory.secants @ change) @ memory.secants
-            return scale * (image.demand + _pull_back(sensitivity, image.response) + kinks) + damping * step
+        rough = tangent.sensitivity.rough(_PRODUCT_TOLERANCE)
 
-        step, value = minimise_on_box(
+        def product(step: Cells) -> tuple[Cells, Residual]:
+            change = scale * step
+            response = _push_forward(rough, change, z.response)
+            image = hessian(_Point(change, response))
+            kinks = (memory.secants @ change) @ memory.secants
+            return scale * (image.demand + _pull_back(rough, image.response) + kinks) + damping * step, response
+
+        step, value, response = minimise_on_box(
             product, gradient, metric + damping, jnp.maximum(low, -radius), jnp.minimum(high, radius),
-            jnp.where(needed, jnp.int32(_PASSES), 0),
+            jnp.where(needed, jnp.int32(_PASSES), 0), jnp.zeros_like(z.response),
         )
         demand = jnp.where(step <= low, problem.lower, jnp.clip(z.demand + scale * step, problem.lower, problem.upper))
-        point = _Point(demand, z.response + _push_forward(sensitivity, demand - z.demand, z.response))
+        point = _Point(demand, z.response + response)
         predicted = 0.5 * step @ (damping * step) - value
         return Trial(point, predicted, jnp.abs(cauchy).max(), jnp.array(True), memory)
 

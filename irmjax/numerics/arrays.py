@@ -32,6 +32,8 @@ def floats(values: Any) -> Float[Array, "..."]:
 
 
 def indices(values: Any) -> Array:
+    if is_traced(values):
+        return jnp.asarray(values, dtype=jnp.int32)
     return jax.device_put(np.asarray(values, dtype=np.int32))
 
 

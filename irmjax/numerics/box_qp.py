@@ -10,9 +10,7 @@ from jaxtyping import Array
 from irmjax.numerics.arrays import Scalar, ratio
 from irmjax.numerics.cg import Vector
 
-import os
-_CG_STEPS = int(os.environ.get("QS",12))
-_CG_TOLERANCE = float(os.environ.get("QT",0.1))
+_CG_STEPS, _CG_TOLERANCE = 10, 0.1
 
 
 class _Search(NamedTuple):
@@ -29,14 +27,17 @@ class _Search(NamedTuple):
 
 
 def minimise_on_box(
-    product: Callable[[Vector], Vector],
+    product: Callable[[Vector], tuple[Vector, Array]],
     gradient: Vector,
     diagonal: Vector,
     low: Vector,
     high: Vector,
     passes: Array,
-) -> tuple[Vector, Scalar]:
-    """Lower gᵀx + ½ xᵀBx from x = 0; return x and the value there. B need not be definite.
+    no_by_product: Array,
+) -> tuple[Vector, Scalar, Array]:
+    """Lower gᵀx + ½ xᵀBx from x = 0, where B need not be definite.
+
+    `product(x)` gives Bx and any by-product linear in x. Returns x, the value and that by-product.
 
     A pass runs conjugate gradients on the variables that no bound holds, then searches along
     the projected step. Both share one loop, so that `product` is compiled once.
@@ -67,24 +68,26 @@ def minimise_on_box(
             steps_left=jnp.where((curvature > 0) & (size > s.enough), s.steps_left - 1, 0),
         )
 
-    def projected_step(s: _Search, move: Vector, image: Vector) -> _Search:
-        slope, curvature = s.gradient @ move, move @ image
-        length = jnp.where(slope >= 0, 0, jnp.where(curvature > -slope, -slope / curvature, 1))
-        # Projection can spoil a Newton step, but never a gradient step.
-        steps = jnp.where(slope < 0, jnp.int32(_CG_STEPS), 1)
-        passes_left = s.passes_left - ((slope < 0) | (s.size <= 0) | (s.passes_left < passes))
-        return begin(s.point + length * move, s.gradient + length * image, steps, passes_left)
-
-    def advance(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
-        s, products = carry
+    def advance(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+        s, by_product, products = carry
         move = jnp.clip(s.point + s.step, low, high) - s.point
-        image = product(jnp.where(s.steps_left > 0, s.direction, move))
-        s = jax.lax.cond(s.steps_left > 0, lambda: conjugate_step(s, image), lambda: projected_step(s, move, image))
-        return s, products + 1
+        image, extra = product(jnp.where(s.steps_left > 0, s.direction, move))
 
-    def unfinished(carry: tuple[_Search, Array]) -> Array:
-        return (carry[0].passes_left > 0) & (carry[1] < (passes + 1) * (_CG_STEPS + 1))
+        def projected_step() -> tuple[_Search, Array]:
+            slope, curvature = s.gradient @ move, move @ image
+            length = jnp.where(slope >= 0, 0, jnp.where(curvature > -slope, -slope / curvature, 1))
+            # Projection can spoil a Newton step, but never a gradient step: retry with that.
+            steps = jnp.where(slope < 0, jnp.int32(_CG_STEPS), 1)
+            passes_left = s.passes_left - ((slope < 0) | (s.size <= 0) | (s.passes_left < passes))
+            moved = begin(s.point + length * move, s.gradient + length * image, steps, passes_left)
+            return moved, by_product + length * extra
+
+        advanced = jax.lax.cond(s.steps_left > 0, lambda: (conjugate_step(s, image), by_product), projected_step)
+        return *advanced, products + 1
+
+    def unfinished(carry: tuple[_Search, Array, Array]) -> Array:
+        return (carry[0].passes_left > 0) & (carry[2] < (passes + 1) * (_CG_STEPS + 1))
 
     start = begin(jnp.zeros_like(gradient), gradient, jnp.int32(_CG_STEPS), passes)
-    final, _ = jax.lax.while_loop(unfinished, advance, (start, jnp.int32(0)))
-    return final.point, 0.5 * (gradient + final.gradient) @ final.point
+    final, by_product, _ = jax.lax.while_loop(unfinished, advance, (start, no_by_product, jnp.int32(0)))
+    return final.point, 0.5 * (gradient + final.gradient) @ final.point, by_product

@@ -23,16 +23,16 @@ class _Iterate(NamedTuple):
 def conjugate_gradients(
     product: Callable[[Vector], Vector],
     target: Vector,
-    precondition: Callable[[Vector], Vector],
+    inverse_diagonal: Vector,
     tolerance: float | Scalar,
     max_steps: int | Array,
-) -> tuple[Vector, Array]:
-    """Solve product(x) = target to a relative tolerance; return x and the steps taken.
+) -> Vector:
+    """Solve product(x) = target to a relative tolerance. Entries with a zero `inverse_diagonal` stay zero.
 
     Unlike `jax.scipy.sparse.linalg.cg` it stops at a direction without positive curvature,
     returning the last iterate, and so never divides by zero on a singular system.
     """
-    first = precondition(target)
+    first = inverse_diagonal * target
     start = target @ first
 
     def unfinished(state: _Iterate) -> Array:
@@ -43,7 +43,7 @@ def conjugate_gradients(
         curvature = state.direction @ image
         length = ratio(state.size, curvature)
         residual = state.residual - length * image
-        smoothed = precondition(residual)
+        smoothed = inverse_diagonal * residual
         size = jnp.where(curvature > 0, residual @ smoothed, 0)
         return _Iterate(
             state.solution + length * state.direction,
@@ -54,5 +54,4 @@ def conjugate_gradients(
         )
 
     initial = _Iterate(jnp.zeros_like(target), target, first, start, jnp.int32(0))
-    final = jax.lax.while_loop(unfinished, advance, initial)
-    return final.solution, final.steps
+    return jax.lax.while_loop(unfinished, advance, initial).solution

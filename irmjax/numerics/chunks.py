@@ -1,5 +1,6 @@
 """Work on the used part of a fixed-size array, so that spare capacity costs no time."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -13,6 +14,11 @@ Carry = TypeVar("Carry")
 
 def round_up(size: float, multiple: int) -> int:
     return max(1, -int(-size // multiple)) * multiple
+
+
+def chunk_size(capacity: int) -> int:
+    """A divisor of `capacity`: large enough to hide a loop's overhead, small enough to skip most."""
+    return capacity if capacity <= 256 else math.gcd(capacity, 8192, 2 ** max(9, capacity.bit_length() - 6))
 
 
 def for_chunks(
@@ -36,8 +42,23 @@ def take(array: Array, index: Array | tuple[Array, ...]) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def running_total(counts: Array, axis: int = 0) -> Array:
-    return jnp.cumsum(counts, axis=axis, dtype=jnp.int32)
+def running_total(counts: Array) -> Int[Array, " n"]:
+    return _running_total(counts.astype(jnp.int32))
+
+
+@jax.custom_batching.custom_vmap
+def _running_total(counts: Array) -> Array:
+    # On a CPU, XLA turns this scan into one native loop, about three times as fast as its cumsum.
+    def in_turn(counts: Array) -> Array:
+        return jax.lax.scan(lambda total, count: (total + count,) * 2, jnp.int32(0), counts)[1]
+
+    return jax.lax.platform_dependent(counts, cpu=in_turn, default=jax.lax.cumsum)
+
+
+@_running_total.def_vmap
+def _running_totals(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    totals = _running_total(counts.ravel()).reshape(counts.shape)
+    return totals - (totals[:, :1] - counts[:, :1]), True
 
 
 def positions(mask: Bool[Array, " n"], size: int) -> tuple[Int[Array, " size"], Int[Array, " n"]]:

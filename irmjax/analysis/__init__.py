@@ -1,0 +1,1 @@
+"""Checks on derivatives, and judgements of an adjusted matrix."""

@@ -1,0 +1,1 @@
+"""Methods to compare Inexact Restoration with."""

@@ -1,0 +1,1 @@
+"""Running a method from one start or many."""

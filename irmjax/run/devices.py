@@ -1,0 +1,60 @@
+"""Spreading a batch over every device, on one machine or, under `jax.distributed`, several."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from irmjax.numerics.arrays import Tree
+
+_SPLIT, _SHARED = PartitionSpec("starts"), PartitionSpec()
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("starts",))
+
+
+def over_starts(function: Callable[[Any, Any], Tree], shared: Any, batch: Any) -> Tree:
+    """`function(shared, member)` for each member of the batch. Devices never wait for each other."""
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def local(arrays: Any, members: Any) -> Tree:
+        return jax.vmap(lambda member: function(eqx.combine(arrays, rest), member))(members)
+
+    if jax.device_count() == 1:
+        return local(arrays, batch)
+    specs = _SHARED, _SPLIT
+    return jax.shard_map(local, mesh=_mesh(), in_specs=specs, out_specs=_SPLIT, check_vma=False)(arrays, batch)
+
+
+def placed(tree: Tree, split: bool) -> Tree:
+    """Arrays that every process holds whole, split over the devices or copied to each."""
+    if jax.device_count() == 1:
+        return tree
+    sharding = NamedSharding(_mesh(), _SPLIT if split else _SHARED)
+
+    def place(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        whole = np.asarray(leaf)
+        return jax.make_array_from_callback(whole.shape, sharding, lambda part: whole[part])
+
+    return jax.tree.map(place, tree)
+
+
+def gathered(tree: Tree) -> Tree:
+    """The whole batch as NumPy arrays, in every process."""
+    if jax.process_count() == 1:
+        return jax.device_get(tree)
+    return multihost_utils.process_allgather(tree, tiled=True)
+
+
+def agreed(*numbers: int) -> list[int]:
+    """The largest of each number over the processes, so that all of them act alike."""
+    if jax.process_count() == 1:
+        return list(numbers)
+    return multihost_utils.process_allgather(np.array(numbers)).max(axis=0).tolist()

@@ -1,0 +1,154 @@
+"""The host's part of a run: chunks of starts, progress, stopping early, and growing the store."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from irmjax.equilibrium.assign import MAX_GROWTHS
+from irmjax.problem.method import Adjustment, Method, State, blank_result
+from irmjax.problem.problem import Problem, without_names
+from irmjax.run.devices import agreed, gathered, over_starts, placed
+from irmjax.status import Status
+
+_ALL_STEPS = 2**30
+_SECONDS_PER_CALLBACK = 0.25
+_CHUNK_BYTES = 2**24
+
+
+@dataclasses.dataclass
+class Progress:
+    """Where a run stands, as NumPy arrays with one row per start. It is enough to resume from."""
+
+    results: Adjustment
+    iterates: Float[np.ndarray, "starts cells"]
+    compile_seconds: float = 0.0
+
+
+Callback = Callable[[Progress], Status | None]
+
+
+def run_steps(problem: Problem, method: Method, state: State, steps: Any = _ALL_STEPS) -> State:
+    """Step until the run ends or `steps` are used up, as one compiled loop."""
+
+    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+        return method.step(problem, carry[0]), carry[1] + 1
+
+    return jax.lax.while_loop(lambda c: c[0].running & (c[1] < steps), advance, (state, jnp.int32(0)))[0]
+
+
+def _each(function: Callable[[Any, Any], Any], shared: Any, batch: Any, alone: bool) -> Any:
+    """Map over the leading axis. A lone start skips `vmap`, which would slow its inner loops."""
+    if not alone:
+        return over_starts(function, shared, batch)
+    return jax.tree.map(lambda x: x[None], function(shared, jax.tree.map(lambda x: x[0], batch)))
+
+
+@eqx.filter_jit
+def _begin(shared: tuple[Problem, Method], batch: tuple[Array, Adjustment], alone: bool) -> State:
+    return _each(lambda s, member: s[1].init(s[0], *member), shared, batch, alone)
+
+
+@eqx.filter_jit(donate="all-except-first")
+def _advance(shared: tuple[Problem, Method, Array, Array], states: State, alone: bool) -> State:
+    def advance(shared: tuple[Problem, Method, Array, Array], state: State) -> State:
+        problem, method, steps, stop = shared
+        asked = (stop != Status.RUNNING) & state.running
+        state = jax.lax.cond(asked, lambda: method.stop(state, stop), lambda: state)
+        return run_steps(problem, method, state, steps)
+
+    return _each(advance, shared, states, alone)
+
+
+def fresh_progress(problem: Problem, method: Method, starts: np.ndarray) -> Progress:
+    blank = blank_result(problem, starts[0], method.max_iterations)
+    results = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], len(starts), axis=0), blank)
+    results.demand[:] = starts
+    return Progress(results, np.array(starts))
+
+
+def resumed_progress(earlier: Progress, method: Method) -> Progress:
+    """A copy in which every start that was cut short runs again, with room for its history."""
+    results = jax.tree.map(np.array, earlier.results)
+    more = max(0, method.max_iterations + 1 - results.history.objective.shape[1])
+    history = jax.tree.map(lambda x: np.pad(x, ((0, 0), (0, more)), constant_values=np.nan), results.history)
+    cut_short = np.isin(results.status, [Status.INTERRUPTED, Status.TIME_LIMIT, Status.OUT_OF_CAPACITY])
+    allowed_more = (results.status == Status.MAX_ITERATIONS) & (results.iterations < method.max_iterations)
+    results.status[cut_short | allowed_more] = Status.RUNNING
+    return Progress(eqx.tree_at(lambda r: r.history, results, history), np.array(earlier.iterates))
+
+
+def drive(
+    problem: Problem, method: Method, progress: Progress, chunk: int | None, callback: Callback | None
+) -> Progress:
+    """Run every unfinished start to its end, updating `progress` in place."""
+    problem, status = without_names(problem), progress.results.status
+    alone = len(status) == 1
+    for growth in range(MAX_GROWTHS + 1):
+        if growth:
+            status[status == Status.OUT_OF_CAPACITY] = Status.RUNNING
+            problem = eqx.tree_at(lambda p: p.prior, problem, problem.prior.with_room(2))
+        pending = np.flatnonzero(status == Status.RUNNING)
+        size = 1 if alone else _chunk_size(problem, method, len(pending), chunk)
+        for first in range(0, len(pending), size):
+            members = np.resize(pending[first : first + size], size)
+            stop = _run_chunk(problem, method, progress, members, alone, callback)
+            if stop != Status.RUNNING:
+                status[np.isin(status, [Status.RUNNING, Status.OUT_OF_CAPACITY])] = stop
+                return progress
+        if not (status == Status.OUT_OF_CAPACITY).any():
+            break
+    return progress
+
+
+def _chunk_size(problem: Problem, method: Method, n_starts: int, chunk: int | None) -> int:
+    """Equal chunks that divide over the devices; by default small enough to stay near the cache."""
+    devices = jax.device_count()
+    if chunk is None:
+        state = eqx.filter_eval_shape(lambda p, m: m.init(p, p.prior.trips), problem, method)
+        each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+        budget = _CHUNK_BYTES if jax.default_backend() == "cpu" else 32 * _CHUNK_BYTES
+        chunk = devices * max(1, budget // each)
+    n_chunks = max(1, -(-n_starts // chunk))
+    return devices * max(1, -(-n_starts // (n_chunks * devices)))
+
+
+def _run_chunk(
+    problem: Problem, method: Method, progress: Progress, members: np.ndarray, alone: bool, callback: Callback | None
+) -> int:
+    """Run these starts to their end. Returns the status that the callback stopped them with."""
+
+    def place(tree: Any, split: bool) -> Any:
+        return tree if alone else placed(tree, split)
+
+    def advance(states: State, steps: int, stop: int) -> State:
+        limits = place((np.array(steps, np.int32), np.array(stop, np.int32)), False)
+        return jax.block_until_ready(_advance((*shared, *limits), states, alone))
+
+    began, shared = time.perf_counter(), place((problem, method), False)
+    batch = jax.tree.map(lambda x: x[members], (progress.iterates, progress.results))
+    states = advance(_begin(shared, place(batch, True), alone), 0, Status.RUNNING)
+    progress.compile_seconds += time.perf_counter() - began
+
+    steps, stop = 1 if callback else _ALL_STEPS, int(Status.RUNNING)
+    while True:
+        began = time.perf_counter()
+        states = advance(states, steps, stop)
+        pace = _SECONDS_PER_CALLBACK / (time.perf_counter() - began)
+        reached = states.iterate, states.result
+        reached = jax.device_get(reached) if alone else gathered(reached)
+        for whole, part in zip(*map(jax.tree.leaves, [(progress.iterates, progress.results), reached]), strict=True):
+            whole[members] = part
+        if callback:
+            request = callback(progress) or Status.RUNNING
+            wishes = max(stop, request), -max(1, int(steps * min(pace, 4)))
+            stop, fewest = wishes if alone else agreed(*wishes)
+            steps = -fewest
+        if not (reached[1].status == Status.RUNNING).any():
+            return stop
