@@ -4,7 +4,7 @@ Names load on first use, so that importing the package, and `irmjax --help`, do 
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -24,6 +24,7 @@ _MODULES = {
         "link_counts",
         "link_times",
         "productions",
+        "screenlines",
         "trip_lengths",
     ],
     "problem.terms": ["Term", "as_term"],
@@ -37,6 +38,22 @@ _MODULES = {
     "baselines.spiess": ["Spiess"],
     "baselines.gradient": ["Optax", "adam", "lbfgs"],
     "run.adjust": ["MultiStart", "adjust", "adjust_many", "random_starts"],
+    "network.skim": ["distance_skim"],
+    "analysis.gradcheck": ["check_gradient"],
+    "analysis.problem_checks": ["check_problem"],
+    "analysis.uncertainty": ["Uncertainty"],
+    "analysis.diagnosis": ["diagnose"],
+    "analysis.acceptance": ["Criteria", "assess"],
+    "io.api": [
+        "demand_frame",
+        "flow_frame",
+        "read_counts",
+        "read_demand",
+        "read_network",
+        "read_observations",
+        "write_demand",
+    ],
+    "report.page": ["write_report"],
     "synthetic": ["city", "make_case", "paper_example"],
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}

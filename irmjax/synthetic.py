@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from irmjax.equilibrium.assign import assign
-from irmjax.network.costs import BPR, Affine
+from irmjax.network.costs import BPR, Affine, rising_links
 from irmjax.network.demand import Demand
-from irmjax.network.network import Network, link_costs
+from irmjax.network.network import Network
 from irmjax.problem.measurements import link_counts
 from irmjax.problem.observations import Observations, observe
 from irmjax.problem.problem import Problem, paper_objective
@@ -47,19 +47,29 @@ def city(size: int = 12, zones: int = 36, seed: int = 0) -> tuple[Network, Deman
 
     served = rng.choice(size * size, zones, replace=zones > size * size)
     zone_ids, first_node = np.arange(1, zones + 1), 10 ** len(str(zones))
-    start, end = np.concatenate([first_node + a, zone_ids]), first_node + np.concatenate([b, served])
+    start, end = (
+        np.concatenate([first_node + a, zone_ids]),
+        first_node + np.concatenate([b, served]),
+    )
 
     def both_ways(streets: np.ndarray, connector: float) -> np.ndarray:
         return np.tile(np.concatenate([streets, np.full(zones, connector)]), 2)
 
-    cost = BPR(both_ways(time, 0.5), both_ways(capacity, 1e4), both_ways(np.full(len(a), 0.15), 0), length=both_ways(length, 0.3))
+    cost = BPR(
+        both_ways(time, 0.5),
+        both_ways(capacity, 1e4),
+        both_ways(np.full(len(a), 0.15), 0),
+        length=both_ways(length, 0.3),
+    )
     points = np.concatenate([place[served] + 0.3, place])
     network = Network(
         np.concatenate([start, end]),
         np.concatenate([end, start]),
         cost,
         no_through=zone_ids,
-        coordinates=dict(zip([*zone_ids, *(first_node + np.arange(size * size))], points, strict=True)),
+        coordinates=dict(
+            zip([*zone_ids, *(first_node + np.arange(size * size))], points, strict=True)
+        ),
     )
 
     distance = np.abs(place[served, None] - place[served]).sum(axis=2)
@@ -86,8 +96,7 @@ def make_case(
     else:
         error = rng.normal(0, 0.3, truth.n_cells)
     flow = np.asarray(assign(network, truth).flow)
-    rises = np.asarray(link_costs(network.cost, 2 * flow + 1e3)) > np.asarray(link_costs(network.cost, flow))
-    candidates = np.flatnonzero(rises & (flow > 1))
+    candidates = np.flatnonzero(rising_links(network.cost, flow) & (flow > 1))
     links = np.sort(rng.choice(candidates, max(1, round(counted * len(candidates))), replace=False))
     names = [f"{network.from_node[link]} → {network.to_node[link]}" for link in links]
     counts = observe("count", "flow", links[:, None].tolist(), rng.poisson(flow[links]), names)

@@ -4,14 +4,21 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from irmjax.equilibrium.solver import Equilibrium, first_status, solve, unsolved
 from irmjax.network.demand import Cells
 from irmjax.numerics.arrays import Scalar
-from irmjax.problem.method import Adjustment, History, Method, Plateau, State, with_best, with_progress
+from irmjax.problem.method import (
+    Adjustment,
+    History,
+    Method,
+    Plateau,
+    State,
+    with_best,
+    with_progress,
+)
 from irmjax.problem.problem import Problem
 from irmjax.status import Status
 
@@ -44,7 +51,9 @@ class Descent(Method):
         return None
 
     @abc.abstractmethod
-    def move(self, problem: Problem, demand: Cells, equilibrium: Equilibrium, memory: Any) -> Move: ...
+    def move(
+        self, problem: Problem, demand: Cells, equilibrium: Equilibrium, memory: Any
+    ) -> Move: ...
 
     def prepare(self, problem: Problem, start: Cells, result: Adjustment) -> _Run:
         empty = unsolved(problem.network, problem.prior)
@@ -56,27 +65,43 @@ class Descent(Method):
 
     def step(self, problem: Problem, state: State) -> State:
         run, demand, result = state.inner, state.iterate, state.result
-        equilibrium = solve(problem.network, problem.prior.with_trips(demand), run.equilibrium, self.gap, MAX_ROUNDS)
+        equilibrium = solve(
+            problem.network, problem.prior.with_trips(demand), run.equilibrium, self.gap, MAX_ROUNDS
+        )
         objective = problem.value(demand, equilibrium.flow, equilibrium.pair_time)
         move = self.move(problem, demand, equilibrium, run.memory)
         scale = problem.scale
         slide = jnp.clip(demand - scale**2 * move.gradient, problem.lower, problem.upper) - demand
         slope = jnp.abs(slide / scale).max()
 
-        result = with_best(result, equilibrium.converged & (objective < result.objective), demand, equilibrium, objective)
+        result = with_best(
+            result,
+            equilibrium.converged & (objective < result.objective),
+            demand,
+            equilibrium,
+            objective,
+        )
         iterations = result.iterations + run.begun
         plateau = run.plateau.after(objective, _OBJECTIVE_TOLERANCE)
         status = first_status(
             (equilibrium.status == Status.MAX_ITERATIONS, Status.ASSIGNMENT_FAILED),
             (~equilibrium.converged, equilibrium.status),
             (~jnp.isfinite(objective) | ~jnp.isfinite(move.demand).all(), Status.INVALID_VALUE),
-            (slope <= _GRADIENT_TOLERANCE * jnp.clip(jnp.abs(result.history.objective[0]), 1e-12, 1) * run.begun, Status.CONVERGED),
+            (
+                slope
+                <= _GRADIENT_TOLERANCE
+                * jnp.clip(jnp.abs(result.history.objective[0]), 1e-12, 1)
+                * run.begun,
+                Status.CONVERGED,
+            ),
             # Without a model of the step, a plateau is no evidence of a minimum.
             (plateau.trials >= _PATIENCE, Status.STALLED),
             (iterations >= self.max_iterations, Status.MAX_ITERATIONS),
         )
         blank = jnp.array(jnp.nan)
-        entry = History(objective, blank, blank, blank, slope, result.assignments + 1.0 + move.assignments)
+        entry = History(
+            objective, blank, blank, blank, slope, result.assignments + 1.0 + move.assignments
+        )
         following = jnp.where(status == Status.RUNNING, move.demand, demand)
         inner = _Run(equilibrium, move.memory, plateau, jnp.array(True))
         return State(with_progress(result, status, iterations, entry), following, inner)

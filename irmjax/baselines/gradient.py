@@ -27,7 +27,9 @@ class Optax(Descent):
     gap: Scalar = eqx.field(default=1e-9, converter=floats)
 
     def blank_memory(self, problem: Problem, start: Cells) -> Any:
-        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), self.optimiser.init(start / problem.scale))
+        return jax.tree.map(
+            lambda x: jnp.asarray(x, jnp.result_type(x)), self.optimiser.init(start / problem.scale)
+        )
 
     def move(self, problem: Problem, demand: Cells, equilibrium: Equilibrium, memory: Any) -> Move:
         scale, lower, upper = problem.scale, problem.lower, problem.upper
@@ -40,7 +42,9 @@ class Optax(Descent):
             trips = scale * scaled
             trips = jnp.where(trips < lower, lower, jnp.where(trips > upper, upper, trips))
             nearby = problem.prior.with_trips(frozen(trips))
-            return objective(trips, solve(problem.network, nearby, equilibrium, self.gap, MAX_ROUNDS))
+            return objective(
+                trips, solve(problem.network, nearby, equilibrium, self.gap, MAX_ROUNDS)
+            )
 
         value, gradient = jax.value_and_grad(objective)(demand, equilibrium)
         held = jnp.where(gradient > 0, demand <= lower, demand >= upper)

@@ -31,5 +31,11 @@ class Spiess(Descent):
         curvature = sum(a @ b for a, b in zip(change, hessian(change), strict=True))
         longest = ratio(0.99, jnp.abs(jnp.where(held, 0, gradient)).max())
         keeps_positive = ratio(0.99, jnp.maximum(jnp.where(held, 0, gradient).max(), 1e-300))
-        length = jnp.where(curvature > 0, jnp.minimum(ratio(-gradient @ direction, curvature), keeps_positive), longest)
-        return Move(jnp.clip(demand + length * direction, problem.lower, problem.upper), gradient, 0, None)
+        length = jnp.where(
+            curvature > 0,
+            jnp.minimum(ratio(-gradient @ direction, curvature), keeps_positive),
+            longest,
+        )
+        return Move(
+            jnp.clip(demand + length * direction, problem.lower, problem.upper), gradient, 0, None
+        )

@@ -12,9 +12,9 @@ from irmjax.equilibrium.master import frank_wolfe_master, newton_master
 from irmjax.equilibrium.sensitivity import linearise
 from irmjax.equilibrium.solver import Equilibrium, solve, unsolved
 from irmjax.errors import InputError
-from irmjax.network.costs import Links
+from irmjax.network.costs import Links, link_costs
 from irmjax.network.demand import Cells, Demand
-from irmjax.network.network import Network, link_costs
+from irmjax.network.network import Network
 from irmjax.numerics.arrays import Scalar, floats, frozen, indices, is_traced, require_x64
 from irmjax.status import Status
 
@@ -48,7 +48,10 @@ def assign(
     if method not in METHODS:
         raise InputError(f"method is {method!r}: choose from {', '.join(METHODS)}")
     master, default_gap, default_rounds = METHODS[method]
-    limits = floats(default_gap if gap is None else gap), indices(default_rounds if max_rounds is None else max_rounds)
+    limits = (
+        floats(default_gap if gap is None else gap),
+        indices(default_rounds if max_rounds is None else max_rounds),
+    )
     network = _with_explicit_parameters(network)
     if method == "frank-wolfe":
         demand = demand.with_room(3)  # it never drops a route
@@ -81,16 +84,28 @@ def _with_explicit_parameters(network: Network) -> Network:
     return network.with_cost(eqx.filter_closure_convert(network.cost, jnp.asarray(empty)))
 
 
+def fitted_room(demand: Demand, solved: Equilibrium) -> Demand:
+    """The demand with at least the room that `solved` has grown to."""
+    while (
+        demand.room.routes < solved.routes.cell.shape[0]
+        or demand.room.pieces < solved.routes.links.row.shape[0]
+    ):
+        demand = demand.with_room(2)
+    return demand
+
+
 def _fitted_start(
     network: Network, demand: Demand, warm_start: Equilibrium | None
 ) -> tuple[Demand, Equilibrium]:
     """The demand and a starting point, with route stores of one size."""
     if warm_start is None:
         return demand, _unsolved(frozen(network), frozen(demand))
-    if (warm_start.flow.shape, warm_start.pair_time.shape) != ((network.n_links,), (demand.n_cells,)):
+    if (warm_start.flow.shape, warm_start.pair_time.shape) != (
+        (network.n_links,),
+        (demand.n_cells,),
+    ):
         raise InputError("warm_start must come from the same links and cells")
-    while demand.room.routes < warm_start.routes.cell.shape[0]:
-        demand = demand.with_room(2)
+    demand = fitted_room(demand, warm_start)
     sizes = warm_start.routes.cell.shape[0], warm_start.routes.links.row.shape[0]
     if sizes == (demand.room.routes, demand.room.pieces):
         return demand, warm_start
@@ -103,7 +118,9 @@ def differentiable(network: Network, demand: Demand, solved: Equilibrium) -> Equ
     """The solved equilibrium, with its implicit derivative attached."""
     fixed = frozen((network, demand, solved))
     pair_time, flow = _respond((demand.trips, network.cost(solved.flow)), fixed)
-    return eqx.tree_at(lambda e: (e.flow, e.cost, e.pair_time), solved, (flow, network.cost(flow), pair_time))
+    return eqx.tree_at(
+        lambda e: (e.flow, e.cost, e.pair_time), solved, (flow, network.cost(flow), pair_time)
+    )
 
 
 Fixed = tuple[Network, Demand, Equilibrium]
@@ -118,14 +135,18 @@ def _respond(inputs: Response, fixed: Fixed) -> Response:
 @_respond.def_jvp
 def _respond_jvp(primals: tuple[Response, Fixed], tangents: tuple) -> tuple[Response, Response]:
     inputs, (network, demand, solved) = primals
-    changes = [jnp.zeros_like(x) if t is None else t for x, t in zip(inputs, tangents[0], strict=True)]
+    changes = [
+        jnp.zeros_like(x) if t is None else t for x, t in zip(inputs, tangents[0], strict=True)
+    ]
     sensitivity, cut = linearise(network, demand, solved), [demand.n_cells]
 
     def respond(_: object, change: Array) -> Array:
         return jnp.concatenate(sensitivity.respond(*jnp.split(change, cut)))
 
     # Its loops cannot be transposed, but it is symmetric: as a linear solve, it is its own transpose.
-    response = jax.lax.custom_linear_solve(lambda x: x, jnp.concatenate(changes), respond, symmetric=True)
+    response = jax.lax.custom_linear_solve(
+        lambda x: x, jnp.concatenate(changes), respond, symmetric=True
+    )
     validity = jnp.where(sensitivity.complete, _first_order_only(inputs), jnp.nan)
     pair_time, flow = jnp.split(validity * response, cut)
     return (solved.pair_time, solved.flow), (pair_time, flow)

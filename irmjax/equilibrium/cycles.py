@@ -100,7 +100,9 @@ def build_cycles(
         columns = columns.at[to].set(jnp.where(side > 0, links, links + n_links), mode="drop")
         n_pieces = (rank[:, -1] + PIECE - 1) // PIECE
         pieces = columns.reshape(chunk, -1, PIECE).swapaxes(0, 1)
-        return entries.append(start + lane, pieces, n_pieces, entries.used + running_total(n_pieces) - n_pieces)
+        return entries.append(
+            start + lane, pieces, n_pieces, entries.used + running_total(n_pieces) - n_pieces
+        )
 
     n_pieces = size * width // PIECE
     blank = Incidence.empty(round_up(n_pieces, min(n_pieces, 1024)))

@@ -27,13 +27,17 @@ class Incidence(eqx.Module):
         columns = jnp.zeros((n_pieces, PIECE), jnp.int32) + jnp.arange(PIECE, dtype=jnp.int32)
         return cls(columns, jnp.zeros(n_pieces, jnp.int32), jnp.int32(0))
 
-    def over_pieces(self, body: Callable[[Array, Array, Array, Carry], Carry], carry: Carry) -> Carry:
+    def over_pieces(
+        self, body: Callable[[Array, Array, Array, Carry], Carry], carry: Carry
+    ) -> Carry:
         """Run `body(columns, row, live, carry)` over the used pieces, a chunk at a time."""
         size = chunk_size(self.row.shape[0])
 
         def visit(start: Array, carry: Carry) -> Carry:
             live = start + jnp.arange(size, dtype=jnp.int32) < self.used
-            return body(window(self.columns, start, size), window(self.row, start, size), live, carry)
+            return body(
+                window(self.columns, start, size), window(self.row, start, size), live, carry
+            )
 
         return for_chunks(self.used, size, visit, carry)
 
@@ -46,7 +50,9 @@ class Incidence(eqx.Module):
 
         return self.over_pieces(add, jnp.zeros(n_rows, values.dtype))
 
-    def column_sums(self, weights: Float[Array, " rows"], n_columns: int) -> Float[Array, " columns"]:
+    def column_sums(
+        self, weights: Float[Array, " rows"], n_columns: int
+    ) -> Float[Array, " columns"]:
         """The transpose times one weight per row."""
 
         def add(columns: Array, row: Array, live: Array, sums: Array) -> Array:
@@ -55,7 +61,10 @@ class Incidence(eqx.Module):
         return self.over_pieces(add, jnp.zeros(n_columns + PIECE))[:n_columns]
 
     def append(
-        self, rows: Int[Array, " n"], pieces: Int[Array, "most n piece"], n_pieces: Int[Array, " n"],
+        self,
+        rows: Int[Array, " n"],
+        pieces: Int[Array, "most n piece"],
+        n_pieces: Int[Array, " n"],
         first: Int[Array, " n"],
     ) -> "Incidence":
         """Add the first `n_pieces` pieces of each row, at `first` onwards."""

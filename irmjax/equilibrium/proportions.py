@@ -35,13 +35,17 @@ class Proportions(eqx.Module):
         size = chunk_size(self.cell.shape[0])
 
         def to_pieces(start: Array, sums: Array) -> Array:
-            cell, share, piece = (window(x, start, size) for x in (self.cell, self.share, self.piece))
+            cell, share, piece = (
+                window(x, start, size) for x in (self.cell, self.share, self.piece)
+            )
             return add_at(sums, piece, share * take(trips, cell))
 
         on_pieces = for_chunks(self.n_entries, size, to_pieces, jnp.zeros_like(self.share))
 
         def to_links(start: Array, sums: Array) -> Array:
-            return add_at(sums, window(self.links, start, size), window(on_pieces, start, size)[:, None])
+            return add_at(
+                sums, window(self.links, start, size), window(on_pieces, start, size)[:, None]
+            )
 
         return for_chunks(self.n_distinct, size, to_links, jnp.zeros(self.n_links + PIECE))[:-PIECE]
 
@@ -56,7 +60,9 @@ class Proportions(eqx.Module):
         on_pieces = for_chunks(self.n_distinct, size, to_pieces, jnp.zeros_like(self.share))
 
         def to_cells(start: Array, sums: Array) -> Array:
-            cell, share, piece = (window(x, start, size) for x in (self.cell, self.share, self.piece))
+            cell, share, piece = (
+                window(x, start, size) for x in (self.cell, self.share, self.piece)
+            )
             return add_at(sums, cell, share * take(on_pieces, piece))
 
         return for_chunks(self.n_entries, size, to_cells, jnp.zeros(self.n_cells))

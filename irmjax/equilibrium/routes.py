@@ -13,7 +13,15 @@ from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Pairs
 from irmjax.network.network import Graph
 from irmjax.network.survey import PIECE, Room
-from irmjax.numerics.chunks import chunk_size, for_chunks, positions, round_up, running_total, take, window
+from irmjax.numerics.chunks import (
+    chunk_size,
+    for_chunks,
+    positions,
+    round_up,
+    running_total,
+    take,
+    window,
+)
 
 _ROUTES_PER_TRACE = 2048
 
@@ -68,7 +76,9 @@ class Routes(eqx.Module):
     def cell_minima(self, values: PerRoute, n_cells: int) -> Cells:
         return jnp.full(n_cells, jnp.inf).at[self.cell].min(values, mode="drop")
 
-    def links_of(self, route: Int[Array, " n"], length: int, n_links: int) -> Int[Array, "n length"]:
+    def links_of(
+        self, route: Int[Array, " n"], length: int, n_links: int
+    ) -> Int[Array, "n length"]:
         """Padded link lists. A route index past the store gives padding only."""
         offset = jnp.arange(length // PIECE, dtype=jnp.int32)
         present = offset < self.n_pieces.at[route].get(mode="fill", fill_value=0)[:, None]
@@ -109,7 +119,9 @@ def _moved_pieces(links: Incidence, shift: Array, new_row: Array) -> tuple[Array
         columns, row = jax.lax.optimization_barrier([window(part, start, size) for part in store])
         at = start + jnp.arange(size, dtype=jnp.int32)
         to = jnp.where(at < links.used, at + take(shift, row), n_pieces)
-        return store[0].at[to].set(columns, mode="drop"), store[1].at[to].set(take(new_row, row), mode="drop")
+        return store[0].at[to].set(columns, mode="drop"), store[1].at[to].set(
+            take(new_row, row), mode="drop"
+        )
 
     return for_chunks(links.used, size, move, (links.columns, links.row))
 
@@ -170,7 +182,10 @@ def _trace(
     """
     n_links, (_, n_nodes, width) = graph.tail.shape[0], trees.last_link.shape
     row = pairs.source_row.at[cell].get(mode="clip")
-    source, sink = take(pairs.sources, row), take(pairs.sinks, pairs.sink_row.at[cell].get(mode="clip"))
+    source, sink = (
+        take(pairs.sources, row),
+        take(pairs.sinks, pairs.sink_row.at[cell].get(mode="clip")),
+    )
     tree = (row // width).astype(int) * n_nodes * width + row % width
     last_link, tail = trees.last_link.ravel(), jnp.pad(graph.tail, (0, 1))
 
@@ -184,7 +199,7 @@ def _trace(
     def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
         done, node, pieces, n_pieces, key = state
         node, links = jax.lax.scan(step, node, length=PIECE)
-        real = links.T < n_links
+        real = n_links > links.T
         piece = jnp.where(real, links.T, padding(n_links))
         key += sum_pieces(jnp.where(real, link_key(piece), 0))
         pieces = jax.lax.dynamic_update_index_in_dim(pieces, piece, done, 0)

@@ -45,10 +45,14 @@ class Sensitivity(eqx.Module):
         cycles, inverse = self.cycles, ratio(1, self.curvature)
 
         def product(shift: PerCycle) -> PerCycle:
-            return cycles.gather(self.slope * cycles.spread(shift)) + _RIDGE * self.curvature * shift
+            return (
+                cycles.gather(self.slope * cycles.spread(shift)) + _RIDGE * self.curvature * shift
+            )
 
         target = -cycles.gather(cost_change)
-        return cycles.spread(conjugate_gradients(product, target, inverse, self.tolerance, _MAX_CG_STEPS))
+        return cycles.spread(
+            conjugate_gradients(product, target, inverse, self.tolerance, _MAX_CG_STEPS)
+        )
 
     def flow_change(self, demand_change: Cells, cost_change: Links | float = 0.0) -> Links:
         """J δd, plus the response to a change of link costs."""
@@ -72,6 +76,8 @@ def linearise(network: Network, demand: Demand, equilibrium: Equilibrium) -> Sen
     excess = ratio(routes.costs(cost), routes.of_cell(equilibrium.pair_time)) - 1
     used = (routes.share > jnp.maximum(excess, 0)) & (routes.of_cell(demand.trips) > 0)
     merged = merge_alternatives(routes, used, n_cells)
-    cycles = build_cycles(routes, merged, jnp.int32(0), room.cycles, room.route_length, network.n_links)
+    cycles = build_cycles(
+        routes, merged, jnp.int32(0), room.cycles, room.route_length, network.n_links
+    )
     shares = proportions(routes, n_cells, network.n_links)
     return Sensitivity(shares, slope, cycles, cycles.curvature(slope), merged.count <= room.cycles)

@@ -11,7 +11,7 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Pairs

@@ -93,26 +93,43 @@ def solve(
         reached = jnp.where(jnp.isfinite(known).all(), reached, 1.0)
         close = route_cost <= routes.of_cell(known) * (1 + _NEARLY_TIGHT)
         # A cell without trips follows its shortest route, where its first trip would go.
-        idle = (trips == 0) & (jnp.abs(routes.cell_sums(routes.share * route_cost, n_cells) - trees.least_cost) > 1e-9 * trees.least_cost)
+        idle = (trips == 0) & (
+            jnp.abs(routes.cell_sums(routes.share * route_cost, n_cells) - trees.least_cost)
+            > 1e-9 * trees.least_cost
+        )
         routes = routes.only(((routes.share > 0) | close) & ~routes.of_cell(idle), n_cells)
         bare = pairs.routed & (jnp.isinf(known) | idle)
-        wanted = bare | (trees.least_cost < known * (1 - jnp.maximum(_ROUNDING, 0.1 * jnp.maximum(gap, reached))))
-        routes, added = add_shortest(routes, network.graph, pairs, trees, wanted, bare, demand.room.route_length)
+        wanted = bare | (
+            trees.least_cost < known * (1 - jnp.maximum(_ROUNDING, 0.1 * jnp.maximum(gap, reached)))
+        )
+        routes, added = add_shortest(
+            routes, network.graph, pairs, trees, wanted, bare, demand.room.route_length
+        )
 
         rounds = state.equilibrium.rounds + 1
         rounds_full = state.rounds_full + (added < wanted.sum())
-        valid = jnp.all(jnp.isfinite(cost) & (cost >= 0)) & jnp.all(jnp.isfinite(trips) & (trips >= 0))
+        valid = jnp.all(jnp.isfinite(cost) & (cost >= 0)) & jnp.all(
+            jnp.isfinite(trips) & (trips >= 0)
+        )
         status = first_status(
             (~valid, Status.INVALID_VALUE),
             (reached <= gap, Status.CONVERGED),
             (rounds_full >= _PATIENCE_WHEN_FULL, Status.OUT_OF_CAPACITY),
             (rounds >= max_rounds, Status.MAX_ITERATIONS),
         )
-        return _Loop(Equilibrium(flow, cost, trees.least_cost, reached, rounds, status, routes), rounds_full)
+        return _Loop(
+            Equilibrium(flow, cost, trees.least_cost, reached, rounds, status, routes), rounds_full
+        )
 
-    fresh = eqx.tree_at(lambda e: (e.rounds, e.status), start, (jnp.int32(0), first_status((max_rounds <= 0, Status.MAX_ITERATIONS))))
+    fresh = eqx.tree_at(
+        lambda e: (e.rounds, e.status),
+        start,
+        (jnp.int32(0), first_status((max_rounds <= 0, Status.MAX_ITERATIONS))),
+    )
     return jax.lax.while_loop(
-        lambda state: state.equilibrium.status == Status.RUNNING, one_round, _Loop(fresh, jnp.int32(0))
+        lambda state: state.equilibrium.status == Status.RUNNING,
+        one_round,
+        _Loop(fresh, jnp.int32(0)),
     ).equilibrium
 
 

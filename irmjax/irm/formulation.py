@@ -65,12 +65,19 @@ class Formulation(eqx.Module):
 
     @abc.abstractmethod
     def restore(
-        self, problem: Problem, network: Network, demand: Cells, equilibrium: Equilibrium, last: Restored | None
+        self,
+        problem: Problem,
+        network: Network,
+        demand: Cells,
+        equilibrium: Equilibrium,
+        last: Restored | None,
     ) -> Restored:
         """Step 2, given the equilibrium of `demand` on `network` and the last restored point."""
 
     @abc.abstractmethod
-    def evaluate(self, problem: Problem, point: Point, restored: Restored) -> tuple[Scalar, Residual]:
+    def evaluate(
+        self, problem: Problem, point: Point, restored: Restored
+    ) -> tuple[Scalar, Residual]:
         """F and C at a point, given the restoration of its demand."""
 
     @abc.abstractmethod

@@ -37,9 +37,13 @@ def F(problem: Problem, s: Point) -> Scalar:
 def C(problem: Problem, s: Point) -> Residual:
     """(7b) to (7d) in one vector: T(X) + Mᵀα - β, then Γd - MX, then β X componentwise."""
     network = problem.network
-    reduced_cost = jnp.where(network.graph.usable, T(network, s.X) + M_transpose(network, s.alpha), 0)
+    reduced_cost = jnp.where(
+        network.graph.usable, T(network, s.X) + M_transpose(network, s.alpha), 0
+    )
     balance = Gamma(network, problem.prior, s.demand) - M(network, s.X)
-    return jnp.concatenate([(reduced_cost - s.beta).ravel(), balance.ravel(), (s.beta * s.X).ravel()])
+    return jnp.concatenate(
+        [(reduced_cost - s.beta).ravel(), balance.ravel(), (s.beta * s.X).ravel()]
+    )
 
 
 def C_prime(problem: Problem, z: Point) -> Callable[[Point], Residual]:

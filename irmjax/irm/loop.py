@@ -18,7 +18,15 @@ from irmjax.irm.merit import blend, initial_penalty, largest_penalty
 from irmjax.irm.reduced import Reduced
 from irmjax.network.demand import Cells
 from irmjax.numerics.arrays import Scalar, floats, is_traced, ratio, select
-from irmjax.problem.method import Adjustment, History, Method, Plateau, State, with_best, with_progress
+from irmjax.problem.method import (
+    Adjustment,
+    History,
+    Method,
+    Plateau,
+    State,
+    with_best,
+    with_progress,
+)
 from irmjax.problem.problem import Problem
 from irmjax.status import Status
 
@@ -88,7 +96,7 @@ class IRM(Method):
     omega: Scalar = _constant(1.0)
     radius: Scalar = _constant(2.0)
     min_radius: Scalar = _constant(1e-6)
-    tau1: Scalar = _constant(1.0)
+    tau1: Scalar = _constant(1e6)
     tau2: Scalar = _constant(1e6)
     acceptance: Scalar = _constant(0.1)
     shrink: Scalar = _constant(0.5)
@@ -113,7 +121,9 @@ class IRM(Method):
     def prepare(self, problem: Problem, start: Cells, result: Adjustment) -> _Loop:
         self.formulation.check(problem)
         empty, zero = unsolved(problem.network, problem.prior), jnp.zeros(())
-        shapes = jax.eval_shape(lambda: self.formulation.restore(problem, problem.network, start, empty, None))
+        shapes = jax.eval_shape(
+            lambda: self.formulation.restore(problem, problem.network, start, empty, None)
+        )
         restored = jax.tree.map(jnp.zeros_like, shapes)
         memory = self.formulation.blank_memory(problem)
         return _Loop(
@@ -162,19 +172,30 @@ class IRM(Method):
         exact = ~eased | (loop.ease == 0)
         ease = jnp.where(trials < 2 * _EASED_STAGES, (1 / 3) ** (trials // 2), 0)
         outdated = eased & (ease != loop.ease)
-        memory = form.learn(loop.trial.memory, loop.current.restored, tried.restored, usable & ~refresh)
+        memory = form.learn(
+            loop.trial.memory, loop.current.restored, tried.restored, usable & ~refresh
+        )
         ended = loop.ending != Status.RUNNING
         constants = StepConstants(self.eta, self.tau1, self.tau2, unit)
         trial = form.optimise(
-            problem, current.restored, current.multipliers, memory, radius, constants,
+            problem,
+            current.restored,
+            current.multipliers,
+            memory,
+            radius,
+            constants,
             state.running & ~outdated & ~ended,
         )
 
         plateau = loop.plateau.after(current.restored.objective, self.objective_tolerance)
         plateau = select(exact & ~outdated, plateau, Plateau.fresh())
-        stationary = (current.constraint_norm <= self.feasibility_tolerance) & (trial.tangent_norm <= self.tangent_tolerance)
+        stationary = (current.constraint_norm <= self.feasibility_tolerance) & (
+            trial.tangent_norm <= self.tangent_tolerance
+        )
         # Rejections prove a kink only once the steps have become too small to matter.
-        trivial = trial.predicted <= 5 * self.objective_tolerance * jnp.abs(current.restored.objective)
+        trivial = trial.predicted <= 5 * self.objective_tolerance * jnp.abs(
+            current.restored.objective
+        )
         flat = ((plateau.trials >= self.patience) & trivial) | (rejections >= _MAX_REJECTIONS)
         ending = first_status(
             (ended, loop.ending),
@@ -186,8 +207,14 @@ class IRM(Method):
         )
         polished = exact & (current.equilibrium.relative_gap <= self.gap)
         status = first_status(
-            ((assigned == Status.OUT_OF_CAPACITY) | ~tried.restored.complete, Status.OUT_OF_CAPACITY),
-            (refresh & ((assigned == Status.INVALID_VALUE) | ~jnp.isfinite(objective)), Status.INVALID_VALUE),
+            (
+                (assigned == Status.OUT_OF_CAPACITY) | ~tried.restored.complete,
+                Status.OUT_OF_CAPACITY,
+            ),
+            (
+                refresh & ((assigned == Status.INVALID_VALUE) | ~jnp.isfinite(objective)),
+                Status.INVALID_VALUE,
+            ),
             (refresh & ~usable, Status.ASSIGNMENT_FAILED),
             (jnp.isnan(trial.tangent_norm), Status.INVALID_VALUE),
             (polished, ending),
@@ -196,13 +223,40 @@ class IRM(Method):
 
         value, result = current.restored.objective, state.result
         # A matrix assigned again replaces its own earlier, less exact, figures.
-        better = (value <= result.objective + 1e-6 * jnp.abs(value) * finishing) | jnp.all(iterate == result.demand)
-        result = with_best(result, moved & usable & exact & better, iterate, current.equilibrium, value)
-        entry = History(value, current.constraint_norm, theta, radius, jnp.where(ended, loop.trial.tangent_norm, trial.tangent_norm), result.assignments + 1.0)
-        result = with_progress(result, status, iterations, entry, accepted | (refresh & (loop.ease == 0) & ((loop.unit == 0) | (loop.trials > 0))))
+        better = (value <= result.objective + 1e-6 * jnp.abs(value) * finishing) | jnp.all(
+            iterate == result.demand
+        )
+        result = with_best(
+            result, moved & usable & exact & better, iterate, current.equilibrium, value
+        )
+        entry = History(
+            value,
+            current.constraint_norm,
+            theta,
+            radius,
+            jnp.where(ended, loop.trial.tangent_norm, trial.tangent_norm),
+            result.assignments + 1.0,
+        )
+        result = with_progress(
+            result,
+            status,
+            iterations,
+            entry,
+            accepted | (refresh & (loop.ease == 0) & ((loop.unit == 0) | (loop.trials > 0))),
+        )
         following = _Loop(
-            current, trial, next_theta, least_theta, radius, unit, plateau, trials, rejections,
-            jnp.where(finishing, 0, ease), outdated | finishing, ending,
+            current,
+            trial,
+            next_theta,
+            least_theta,
+            radius,
+            unit,
+            plateau,
+            trials,
+            rejections,
+            jnp.where(finishing, 0, ease),
+            outdated | finishing,
+            ending,
         )
         return State(result, iterate, following)
 
@@ -213,14 +267,18 @@ class IRM(Method):
         gap = jnp.clip(_GAP_PER_PROGRESS * progress, self.gap, _LOOSEST_GAP)
         gap = jnp.where(loop.refresh, jnp.where(loop.ease > 0, 0.01 * _LOOSEST_GAP, self.gap), gap)
         network = form.eased_network(problem, loop.ease)
-        equilibrium = solve(network, problem.prior.with_trips(demand), loop.current.equilibrium, gap, _MAX_ROUNDS)
+        equilibrium = solve(
+            network, problem.prior.with_trips(demand), loop.current.equilibrium, gap, _MAX_ROUNDS
+        )
         restored = form.restore(problem, network, demand, equilibrium, loop.current.restored)
         point = select(loop.refresh, restored.point, loop.trial.point)
         objective, constraint = form.evaluate(problem, point, restored)
         multipliers = form.trial_multipliers(restored, loop.trial.memory)
         multipliers = jnp.clip(multipliers, -self.max_multiplier, self.max_multiplier)
         lagrangian = objective + multipliers @ constraint
-        iterate = _Iterate(restored, equilibrium, multipliers, lagrangian, form.norm(problem, constraint, restored))
+        iterate = _Iterate(
+            restored, equilibrium, multipliers, lagrangian, form.norm(problem, constraint, restored)
+        )
         return iterate, objective + loop.current.multipliers @ constraint
 
     def _judge(
@@ -228,17 +286,40 @@ class IRM(Method):
     ) -> tuple[Array, Scalar]:
         """Step 4's descent condition, and steps 6 and 7: whether the trial passes, and θ."""
         s, z = loop.current, loop.current.restored
-        descends = loop.trial.sound & (trial_lagrangian < z.objective + s.multipliers @ z.constraint)
-        optimality = (s.lagrangian - trial_lagrangian - z.constraint @ (tried.multipliers - s.multipliers)) / unit
+        descends = loop.trial.sound & (
+            trial_lagrangian < z.objective + s.multipliers @ z.constraint
+        )
+        optimality = (
+            s.lagrangian - trial_lagrangian - z.constraint @ (tried.multipliers - s.multipliers)
+        ) / unit
         feasibility = s.constraint_norm - self.formulation.norm(problem, z.constraint, z)
         theta = largest_penalty(loop.theta, optimality, feasibility)
         predicted = blend(theta, optimality, feasibility)
-        actual = blend(theta, (s.lagrangian - tried.lagrangian) / unit, s.constraint_norm - tried.constraint_norm)
+        actual = blend(
+            theta,
+            (s.lagrangian - tried.lagrangian) / unit,
+            s.constraint_norm - tried.constraint_norm,
+        )
         judged = descends & ~loop.refresh & jnp.isfinite(actual)
-        return judged & (actual >= self.acceptance * predicted), jnp.where(judged, theta, loop.theta)
+        return judged & (actual >= self.acceptance * predicted), jnp.where(
+            judged, theta, loop.theta
+        )
 
-    def _next_radius(self, loop: _Loop, accepted: Array, quality: Scalar, rejections: Array) -> Scalar:
-        growth = jnp.where(quality > 0.6, jnp.where(loop.rejections > 0, 1.0, 3.0), jnp.where(quality > 0.2, 1.0, jnp.where(quality > 0, 0.7, 0.3)))
+    def _next_radius(
+        self, loop: _Loop, accepted: Array, quality: Scalar, rejections: Array
+    ) -> Scalar:
+        growth = jnp.where(
+            quality > 0.6,
+            jnp.where(loop.rejections > 0, 1.0, 3.0),
+            jnp.where(quality > 0.2, 1.0, jnp.where(quality > 0, 0.7, 0.3)),
+        )
         after_success = jnp.clip(growth * loop.radius, self.min_radius, _MAX_RADIUS)
-        after_failure = jnp.clip(self.shrink**rejections*jnp.minimum(1,_LOOSE_RADIUS / loop.radius), 0.1, 0.9) * loop.radius
-        return jnp.where(loop.refresh, loop.radius, jnp.where(accepted, after_success, after_failure))
+        after_failure = (
+            jnp.clip(
+                self.shrink**rejections * jnp.minimum(1, _LOOSE_RADIUS / loop.radius), 0.1, 0.9
+            )
+            * loop.radius
+        )
+        return jnp.where(
+            loop.refresh, loop.radius, jnp.where(accepted, after_success, after_failure)
+        )

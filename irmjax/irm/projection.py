@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from irmjax.numerics.arrays import Scalar
 from irmjax.numerics.cg import Vector
+from irmjax.numerics.pivoting import bound_multipliers
 
-import os
+
 class Projection(NamedTuple):
     point: Vector
     bound_multipliers: Vector
     converged: Bool[Array, ""]
-    its: Array
 
 
 class _ScalarSystem:
@@ -40,15 +40,19 @@ def project(
     high: Vector,
     tolerance: float,
     max_steps: int,
+    projector: Float[Array, "n n"] | None = None,
 ) -> Projection:
     """The point nearest `target` in the subspace with low ≤ point ≤ high, a box that holds zero.
 
     The QP's variable lives in the subspace, and its constraint matrix A is the embedding in the
-    whole space, whose transpose is the orthogonal projector `onto_subspace`.
+    whole space, whose transpose is the orthogonal projector `onto_subspace`. Given that
+    projector as a matrix too, pivoting supplies BoxOSQP's starting point.
+
+    The point lies in the subspace, and in the box to within the tolerance.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # JAXopt announces its retirement
-        import jaxopt
+        import jaxopt  # here, since only the paper formulation needs it
 
     @jax.custom_vjp
     def embed(x: Vector) -> Vector:
@@ -61,11 +65,9 @@ def project(
         matvec_A=lambda _, x: embed(x),
         tol=tolerance,
         maxiter=max_steps,
-        rho_start=float(os.environ.get("RHO",1.0)),
-        rho_min=float(os.environ.get("RMIN",0.1)),
-        rho_max=float(os.environ.get("RMAX",1e4)),
-        momentum=float(os.environ.get("MOM",1.6)),
-        stepsize_updates_frequency=int(os.environ.get("RF",10)),
+        rho_start=5.0,
+        rho_min=2.0,
+        rho_max=50.0,
         termination_check_frequency=1,
         check_primal_dual_infeasability=False,
         implicit_diff=False,
@@ -77,6 +79,11 @@ def project(
     inside = onto_subspace(target)
     size = jnp.maximum(jnp.abs(inside), 1e-3 * jnp.abs(target)).max()
     size = jnp.where(size > 0, size, 1)
-    objective, box = (None, -inside / size), (low / size, high / size)
-    solution, state = solver.run(solver.init_params(inside / size, objective, None, box), objective, None, box)
-    return Projection(size * solution.primal[1], size * solution.dual_eq, state.error <= tolerance, state.iter_num)
+    inside, box = inside / size, (low / size, high / size)
+    dual = jnp.zeros_like(inside)
+    if projector is not None:
+        dual = bound_multipliers(projector, inside, *box, 0.1 * tolerance)
+    guess = inside if projector is None else inside - onto_subspace(dual)
+    start = solver.init_params(guess, (None, -inside), None, box)._replace(dual_eq=dual)
+    solution, state = solver.run(start, (None, -inside), None, box)
+    return Projection(size * solution.primal[0], size * solution.dual_eq, state.error <= tolerance)

@@ -65,7 +65,9 @@ class Reduced(Formulation):
 
     def eased_network(self, problem: Problem, ease: Scalar) -> Network:
         discount = ease * jnp.clip(self.subsidy, 0, 1)
-        return problem.network.with_cost(Subsidised(problem.network.cost, thresholds(problem), discount))
+        return problem.network.with_cost(
+            Subsidised(problem.network.cost, thresholds(problem), discount)
+        )
 
     def eased_at(self, problem: Problem, equilibrium: Equilibrium) -> Array:
         return (self.subsidy > 0) & jnp.any(equilibrium.flow < thresholds(problem))
@@ -74,7 +76,14 @@ class Reduced(Formulation):
         n_cells = problem.prior.n_cells
         return _Memory(jnp.zeros((min(_SECANTS, 2 * n_cells), n_cells)), jnp.int32(0))
 
-    def restore(self, problem: Problem, network: Network, demand: Cells, equilibrium: Equilibrium, last: Restored | None) -> Restored:
+    def restore(
+        self,
+        problem: Problem,
+        network: Network,
+        demand: Cells,
+        equilibrium: Equilibrium,
+        last: Restored | None,
+    ) -> Restored:
         response = equilibrium.flow
         if problem.reads_pair_time():
             response = jnp.concatenate([response, equilibrium.pair_time])
@@ -82,12 +91,17 @@ class Reduced(Formulation):
         objective, gradient = jax.value_and_grad(_objective)(point, problem)
         sensitivity = linearise(network, problem.prior.with_trips(demand), equilibrium)
         earlier = gradient.response if last is None else last.tangent.by_response
-        now, before = jax.lax.map(partial(_pull_back, sensitivity.rough(_GRADIENT_TOLERANCE)), jnp.stack([gradient.response, earlier]))
+        now, before = jax.lax.map(
+            partial(_pull_back, sensitivity.rough(_GRADIENT_TOLERANCE)),
+            jnp.stack([gradient.response, earlier]),
+        )
         jump = before if last is None else before - last.tangent.pulled_back
         tangent = _Tangent(sensitivity, *gradient, now, jump)
         return Restored(point, objective, jnp.zeros_like(response), tangent, sensitivity.complete)
 
-    def evaluate(self, problem: Problem, point: _Point, restored: Restored) -> tuple[Scalar, Residual]:
+    def evaluate(
+        self, problem: Problem, point: _Point, restored: Restored
+    ) -> tuple[Scalar, Residual]:
         return _objective(point, problem), point.response - restored.point.response
 
     def norm(self, problem: Problem, constraint: Residual, restored: Restored) -> Scalar:
@@ -104,7 +118,9 @@ class Reduced(Formulation):
         rise = jump @ step
         useful = compare & (rise > 1e-6 * jnp.sqrt((jump @ jump) * (step @ step)))
         slot = jnp.arange(memory.secants.shape[0]) == memory.count % memory.secants.shape[0]
-        secants = jnp.where((useful & slot)[:, None], jump * ratio(1, jnp.sqrt(rise)), _FADE * memory.secants)
+        secants = jnp.where(
+            (useful & slot)[:, None], jump * ratio(1, jnp.sqrt(rise)), _FADE * memory.secants
+        )
         return _Memory(secants, memory.count + useful)
 
     def optimise(
@@ -134,13 +150,24 @@ class Reduced(Formulation):
             response = _push_forward(rough, change, z.response)
             image = hessian(_Point(change, response))
             kinks = (memory.secants @ change) @ memory.secants
-            return scale * (image.demand + _pull_back(rough, image.response) + kinks) + damping * step, response
+            return scale * (
+                image.demand + _pull_back(rough, image.response) + kinks
+            ) + damping * step, response
 
         step, value, response = minimise_on_box(
-            product, gradient, metric + damping, jnp.maximum(low, -radius), jnp.minimum(high, radius),
-            jnp.where(needed, jnp.int32(_PASSES), 0), jnp.zeros_like(z.response),
+            product,
+            gradient,
+            metric + damping,
+            jnp.maximum(low, -radius),
+            jnp.minimum(high, radius),
+            jnp.where(needed, jnp.int32(_PASSES), 0),
+            jnp.zeros_like(z.response),
         )
-        demand = jnp.where(step <= low, problem.lower, jnp.clip(z.demand + scale * step, problem.lower, problem.upper))
+        demand = jnp.where(
+            step <= low,
+            problem.lower,
+            jnp.clip(z.demand + scale * step, problem.lower, problem.upper),
+        )
         point = _Point(demand, z.response + response)
         predicted = 0.5 * step @ (damping * step) - value
         return Trial(point, predicted, jnp.abs(cauchy).max(), jnp.array(True), memory)
@@ -148,7 +175,9 @@ class Reduced(Formulation):
 
 def _objective(point: _Point, problem: Problem) -> Scalar:
     flow, pair_time = jnp.split(point.response, [problem.network.n_links])
-    return problem.value(point.demand, flow, pair_time if pair_time.size else jnp.zeros_like(point.demand))
+    return problem.value(
+        point.demand, flow, pair_time if pair_time.size else jnp.zeros_like(point.demand)
+    )
 
 
 def _push_forward(sensitivity: Sensitivity, change: Cells, like: Residual) -> Residual:
@@ -161,4 +190,8 @@ def _push_forward(sensitivity: Sensitivity, change: Cells, like: Residual) -> Re
 def _pull_back(sensitivity: Sensitivity, gradient: Residual) -> Cells:
     """Jᵀ times a gradient by the response."""
     by_flow, by_time = jnp.split(gradient, sensitivity.slope.shape)
-    return sensitivity.respond(by_time, by_flow)[0] if by_time.size else sensitivity.demand_gradient(by_flow)
+    return (
+        sensitivity.respond(by_time, by_flow)[0]
+        if by_time.size
+        else sensitivity.demand_gradient(by_flow)
+    )

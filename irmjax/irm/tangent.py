@@ -20,9 +20,8 @@ from irmjax.numerics.cg import Vector
 from irmjax.problem.problem import Problem
 
 DENSE_VARIABLES = 600
-import os
-# X, α and β follow from d, so they weigh this much less than d in the projection's norm.
-_FOLLOWER_SCALE = float(os.environ.get("FS",2.0))
+# X, α and β follow from d, so in the projection's norm they weigh less than d does.
+_FLOW_LEEWAY, _SLACK_LEEWAY = 2.0, 10.0
 # The rows are dependent, so their Gram matrix needs a ridge.
 _DENSE_RIDGE, _BLOCK_RIDGE = 1e-12, 1e-8
 
@@ -33,14 +32,17 @@ class TangentSpace(NamedTuple):
     scale: Vector
     project: Callable[[Vector], Vector]
     multipliers: Callable[[Vector], Vector]
+    projector: Array | None = None
 
 
 def units(problem: Problem, z: Point) -> tuple[Array, Scalar]:
     """A typical change of each cell's flow, as a column, and of a cost."""
     cost, slope = cost_and_slope(problem.network.cost, R(z.X))
     typical_slope = slope @ R(z.X) / jnp.maximum(R(z.X).sum(), 1e-300)
-    cost_unit = jnp.maximum(cost @ R(z.X) / jnp.maximum(R(z.X).sum(), 1e-300), typical_slope * problem.scale.mean())
-    return _FOLLOWER_SCALE * problem.scale[:, None], _FOLLOWER_SCALE * jnp.where(cost_unit > 0, cost_unit, 1)
+    cost_unit = jnp.maximum(
+        cost @ R(z.X) / jnp.maximum(R(z.X).sum(), 1e-300), typical_slope * problem.scale.mean()
+    )
+    return problem.scale[:, None], jnp.where(cost_unit > 0, cost_unit, 1)
 
 
 def tangent_space(problem: Problem, z: Point, release: Scalar, dense: bool) -> TangentSpace:
@@ -50,14 +52,19 @@ def tangent_space(problem: Problem, z: Point, release: Scalar, dense: bool) -> T
     released = jnp.maximum(flow, slack) <= release
     flow_moves = ((flow > slack) | released) & problem.network.graph.usable
     slack_moves = (flow <= slack) | released
+    # One link's cost reaches α and β of every cell, so their leeway grows with their number.
+    # But BoxOSQP is slow to enforce the bound of a light variable, so a small β stays heavy.
+    flow_unit, widest = _FLOW_LEEWAY * flow_unit, z.alpha.size**0.5 * cost_unit
     scales = Point(
         jnp.where(problem.lower < problem.upper, problem.scale, 0),
         flow_moves * flow_unit,
-        jnp.full_like(z.alpha, cost_unit),
-        slack_moves * cost_unit,
+        jnp.full_like(z.alpha, widest),
+        slack_moves * jnp.clip(_SLACK_LEEWAY * z.beta, 2 * cost_unit, widest),
     )
     scale, unravel = ravel_pytree(scales)
-    weight = jnp.concatenate([jnp.full(z.X.size, 1 / cost_unit), jnp.broadcast_to(1 / flow_unit, z.alpha.shape).ravel()])
+    weight = jnp.concatenate(
+        [jnp.full(z.X.size, 1 / cost_unit), jnp.broadcast_to(1 / flow_unit, z.alpha.shape).ravel()]
+    )
     derivative = C_prime(problem, z)
 
     def rows(u: Vector) -> Vector:
@@ -69,10 +76,17 @@ def tangent_space(problem: Problem, z: Point, release: Scalar, dense: bool) -> T
     if dense:
         basis, whiten = _orthonormal(jax.jacfwd(rows)(scale), _DENSE_RIDGE)
         projector = jnp.eye(len(scale)) - basis.T @ basis
-        return TangentSpace(scale, lambda u: projector @ u, lambda g: padded((basis @ g) @ whiten))
+        return TangentSpace(
+            scale, lambda u: projector @ u, lambda g: padded((basis @ g) @ whiten), projector
+        )
 
-    solve, columns = _block_solver(problem, z, scales, flow_unit, cost_unit), jax.linear_transpose(rows, scale)
-    return TangentSpace(scale, lambda u: u - columns(solve(rows(u)))[0], lambda g: padded(solve(rows(g))))
+    solve, columns = (
+        _block_solver(problem, z, scales, flow_unit, cost_unit),
+        jax.linear_transpose(rows, scale),
+    )
+    return TangentSpace(
+        scale, lambda u: u - columns(solve(rows(u)))[0], lambda g: padded(solve(rows(g)))
+    )
 
 
 def _orthonormal(rows: Array, ridge: float) -> tuple[Array, Array]:
@@ -97,11 +111,13 @@ def _block_solver(
     """Solve with the rows' Gram matrix: a block per cell, coupled through the link flows alone."""
     network, n_links = problem.network, problem.network.n_links
     incidence = M(network, jnp.eye(n_links))
-    potentials = incidence * network.graph.usable[:, None]
+    potentials = incidence * network.graph.usable[:, None] * scales.alpha[:, None] / cost_unit
     coupling = cost_and_slope(network.cost, R(z.X))[1] * network.graph.usable / cost_unit
 
     def inverse_grams(*columns: Array) -> Array:
-        whiten = jax.vmap(lambda rows: _orthonormal(rows, _BLOCK_RIDGE)[1])(jnp.concatenate(columns, axis=2))
+        whiten = jax.vmap(lambda rows: _orthonormal(rows, _BLOCK_RIDGE)[1])(
+            jnp.concatenate(columns, axis=2)
+        )
         return whiten.mT @ whiten
 
     def each(blocks: Array, vectors: Array) -> Array:
@@ -111,16 +127,21 @@ def _block_solver(
     moving = (scales.X > 0)[..., None] * incidence
     balance = inverse_grams(ends[..., None], moving.mT)
     stationarity = inverse_grams(
-        jnp.broadcast_to(potentials, moving.shape), (scales.beta > 0)[..., None] * jnp.eye(n_links)
+        potentials, (scales.beta / cost_unit)[..., None] * jnp.eye(n_links)
     )
     # Eliminating the balance rows leaves the same links-by-links term between any two cells.
     weighted = scales.X[..., None] * moving
-    shared = jnp.diag((scales.X**2).sum(0)) - jnp.einsum("can,cnm,cbm->ab", weighted, balance, weighted)
+    shared = jnp.diag((scales.X**2).sum(0)) - jnp.einsum(
+        "can,cnm,cbm->ab", weighted, balance, weighted
+    )
     shared = coupling[:, None] * shared * coupling
     capacitance = jax.scipy.linalg.lu_factor(jnp.eye(n_links) + stationarity.sum(0) @ shared)
 
     def solve(residual: Vector) -> Vector:
-        by_link, by_node = residual[: z.X.size].reshape(z.X.shape), residual[z.X.size :].reshape(z.alpha.shape)
+        by_link, by_node = (
+            residual[: z.X.size].reshape(z.X.shape),
+            residual[z.X.size :].reshape(z.alpha.shape),
+        )
         by_link += coupling * (scales.X * (each(balance, by_node) @ incidence.T)).sum(0)
         total = jax.scipy.linalg.lu_solve(capacitance, each(stationarity, by_link).sum(0))
         on_links = each(stationarity, by_link - shared @ total)

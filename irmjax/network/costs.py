@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from irmjax.numerics.arrays import floats
 
@@ -73,6 +74,17 @@ class Affine(eqx.Module):
 
     def __call__(self, flow: Links) -> Links:
         return self.constant + self.slope * flow
+
+
+@eqx.filter_jit
+def link_costs(cost: LinkCost, flow: Any) -> Links:
+    return cost(flow)
+
+
+def rising_links(cost: LinkCost, flow: Any) -> Bool[np.ndarray, " links"]:
+    """Links whose cost depends on their flow. Only these have a unique equilibrium flow."""
+    flow = np.asarray(flow)
+    return np.asarray(link_costs(cost, 10 * flow + 1e4)) > np.asarray(link_costs(cost, flow))
 
 
 def cost_and_slope(cost: LinkCost, flow: Links) -> tuple[Links, Links]:

@@ -88,7 +88,9 @@ class Demand(eqx.Module):
         # A cell that is not routed borrows a source, so that it adds no shortest-path tree.
         source = np.where(routed, source, source[routed.argmax()])
         sources, source_row = map(indices, np.unique(source, return_inverse=True))
-        sinks, sink_row = map(indices, np.unique(np.where(routed, sink, source), return_inverse=True))
+        sinks, sink_row = map(
+            indices, np.unique(np.where(routed, sink, source), return_inverse=True)
+        )
         self.pairs = Pairs(sources, source_row, sinks, sink_row, jax.device_put(routed))
 
     @classmethod
@@ -133,7 +135,9 @@ class Demand(eqx.Module):
             raise InputError(f"trips have shape {values.shape}, but there are {self.n_cells} cells")
         return eqx.tree_at(lambda demand: demand.trips, self, values)
 
-    def seeded(self, network: Network, value: float, zones: Iterable[Any] | None = None) -> "Demand":
+    def seeded(
+        self, network: Network, value: float, zones: Iterable[Any] | None = None
+    ) -> "Demand":
         """This matrix with `value` trips in every empty cell between `zones` that has a route.
 
         An adjustment leaves empty cells empty; seeded ones can grow. Zones default to the matrix's.

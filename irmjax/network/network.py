@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from irmjax.errors import InputError, some_of
-from irmjax.network.costs import BPR, LinkCost, Links
+from irmjax.network.costs import BPR, LinkCost, Links, link_costs
 from irmjax.network.elimination import Elimination, eliminate
 from irmjax.network.labels import Labels, plain_ids
 from irmjax.numerics.arrays import floats, indices, is_traced, require_x64
@@ -112,7 +112,12 @@ class Network(eqx.Module):
         n_nodes, usable = len(arrival) + len(blocked), closed == 0
         schedule = eliminate(tail, head, usable, n_nodes)
         return Graph(
-            indices(tail), indices(head), jax.device_put(usable), indices(arrival), schedule, n_nodes
+            indices(tail),
+            indices(head),
+            jax.device_put(usable),
+            indices(arrival),
+            schedule,
+            n_nodes,
         )
 
     def _check_cost(self) -> None:
@@ -127,7 +132,9 @@ class Network(eqx.Module):
         if is_traced(empty):
             return
         if empty.shape != (self.n_links,):
-            raise InputError(f"the cost function gives shape {empty.shape} for {self.n_links} links")
+            raise InputError(
+                f"the cost function gives shape {empty.shape} for {self.n_links} links"
+            )
         low, high = np.asarray(empty), np.asarray(loaded)
         self._refuse(~np.isfinite(low) | ~np.isfinite(high), "the cost is not finite")
         self._refuse(low < 0, "the cost at zero flow is negative")
@@ -149,13 +156,10 @@ class Network(eqx.Module):
             raise InputError(f"{cause} on {some_of(names, int(faulty.sum()))}")
 
 
-@eqx.filter_jit
-def link_costs(cost: LinkCost, flow: Any) -> Links:
-    return cost(flow)
-
-
 def per_link(values: Any, n_links: int, name: str) -> np.ndarray:
     array = np.asarray(values, float)
     if array.shape not in ((), (n_links,)):
-        raise InputError(f"{name} has shape {array.shape}: give one value, or {n_links}, one per link")
+        raise InputError(
+            f"{name} has shape {array.shape}: give one value, or {n_links}, one per link"
+        )
     return np.broadcast_to(array, n_links)

@@ -6,7 +6,8 @@ from jaxtyping import Bool, Int
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
-from irmjax.network.network import Network, link_costs
+from irmjax.network.costs import link_costs
+from irmjax.network.network import Network
 from irmjax.numerics.arrays import is_traced
 from irmjax.numerics.chunks import round_up
 
@@ -23,8 +24,10 @@ class Room(eqx.Module):
     cycles: int = eqx.field(static=True)
 
     def scaled(self, factor: float) -> "Room":
-        sizes = self.routes, self.pieces, self.route_length, self.cycles
-        return Room(*(_tidy(factor * size) for size in sizes))
+        routes, pieces, cycles = (
+            _tidy(factor * x) for x in (self.routes, self.pieces, self.cycles)
+        )
+        return Room(routes, pieces, round_up(factor * self.route_length, PIECE), cycles)
 
 
 def survey(
@@ -34,7 +37,8 @@ def survey(
     wanted: Bool[np.ndarray, " cells"],
 ) -> tuple[Bool[np.ndarray, " cells"], Room]:
     """Which wanted cells have a route, and room enough for a typical equilibrium."""
-    adjacency = _adjacency(network)
+    cost = link_costs(network.cost, np.zeros(network.n_links))
+    graph = adjacency(network, np.ones(network.n_links) if is_traced(cost) else np.asarray(cost))
     n_nodes = network.graph.n_nodes
     cells = np.flatnonzero(wanted)
     cells = cells[np.argsort(source[cells], kind="stable")]
@@ -44,39 +48,47 @@ def survey(
     stride = max(1, len(origins) // _SAMPLED_ORIGINS)
     for i, (origin, group) in enumerate(zip(origins, np.split(cells, first[1:]), strict=False)):
         reached = np.zeros(n_nodes, bool)
-        reached[breadth_first_order(adjacency, origin, return_predecessors=False)] = True
+        reached[breadth_first_order(graph, origin, return_predecessors=False)] = True
         routed[group] = reached[sink[group]]
         if i % stride == 0:
-            lengths.append(_depths(adjacency, origin)[sink[group]])
+            lengths.append(_depths(graph, origin)[sink[group]])
     sample = np.concatenate(lengths)
     n_cells, n_links = len(source), network.n_links
     cycle_rank = max(1, n_links - len(network.node_ids) + 1)
     # Few pairs on many links split over many routes each; many pairs mostly keep one.
-    routes = _tidy(2 * n_cells + min(4 * n_cells + 2 * cycle_rank, 4 * n_links))
-    route_length = _tidy(min(n_nodes, 1.75 * sample.max(initial=0) + PIECE))
+    routes = _tidy(
+        2 * n_cells + min(n_cells * cycle_rank, 4 * n_cells + 2 * cycle_rank, 4 * n_links)
+    )
+    route_length = round_up(_tidy(min(n_nodes, 1.75 * sample.max(initial=0) + PIECE)), PIECE)
     mean_pieces = 1.3 * sample.sum() / max(1, len(sample)) / PIECE + 0.5
     pieces = _tidy(routes * min(max(1, mean_pieces), route_length // PIECE))
-    cycles = min(routes, max(128, min(cycle_rank, 2 * np.sqrt(n_cells * np.sqrt(cycle_rank)))))
+    cycles = min(
+        routes - n_cells,
+        cycle_rank**2,
+        max(128, min(cycle_rank, 2 * np.sqrt(n_cells * np.sqrt(cycle_rank)))),
+    )
     return routed, Room(routes, pieces, route_length, _tidy(cycles))
 
 
 def _tidy(size: float) -> int:
     """Round up coarsely, so that similar problems share compiled code and chunks divide evenly."""
-    return round_up(size, max(PIECE, 2 ** (int(size).bit_length() - 3)))
+    return round_up(size, 2 ** max(0, int(size).bit_length() - 3))
 
 
-def _adjacency(network: Network) -> csr_array:
+def adjacency(network: Network, weight: np.ndarray) -> csr_array:
+    """The routing graph for SciPy, with the lightest of any parallel links."""
     graph = network.graph
-    cost = link_costs(network.cost, np.zeros(network.n_links))
-    weight = np.ones(network.n_links) if is_traced(cost) else np.maximum(np.asarray(cost), 1e-9)
-    usable = np.asarray(graph.usable)
-    ends = np.asarray(graph.tail)[usable], np.asarray(graph.head)[usable]
-    return csr_array((weight[usable], ends), shape=(graph.n_nodes, graph.n_nodes))
+    links = np.flatnonzero(graph.usable)
+    links = links[np.argsort(weight[links])]
+    tail, head = np.asarray(graph.tail)[links], np.asarray(graph.head)[links]
+    _, first = np.unique(tail.astype(int) * graph.n_nodes + head, return_index=True)
+    entries = np.maximum(weight[links[first]], 1e-12), (tail[first], head[first])
+    return csr_array(entries, shape=(graph.n_nodes, graph.n_nodes))
 
 
-def _depths(adjacency: csr_array, origin: int) -> Int[np.ndarray, " nodes"]:
+def _depths(graph: csr_array, origin: int) -> Int[np.ndarray, " nodes"]:
     """Links on the cheapest route to each node, by pointer doubling."""
-    parent = dijkstra(adjacency, indices=origin, return_predecessors=True)[1]
+    parent = dijkstra(graph, indices=origin, return_predecessors=True)[1]
     depth = (parent >= 0).astype(int)
     parent = np.where(parent >= 0, parent, origin)
     while (parent != origin).any():

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from irmjax.numerics.arrays import Scalar, ratio
 from irmjax.numerics.cg import Vector
 
-_CG_STEPS, _CG_TOLERANCE = 10, 0.1
+_CG_STEPS, _CG_TOLERANCE, _SOLVED = 10, 0.1, 1e-3
 
 
 class _Search(NamedTuple):
@@ -49,14 +49,24 @@ def minimise_on_box(
         direction = -inverse * slope
         size = -slope @ direction
         return _Search(
-            point, slope, inverse, jnp.zeros_like(point), -slope, direction, size,
-            _CG_TOLERANCE**2 * size, steps, passes_left,
+            point,
+            slope,
+            inverse,
+            jnp.zeros_like(point),
+            -slope,
+            direction,
+            size,
+            _CG_TOLERANCE**2 * size,
+            steps,
+            passes_left,
         )
 
     def conjugate_step(s: _Search, image: Vector) -> _Search:
         curvature = s.direction @ image
         # Without positive curvature, go as far as the diagonal suggests, and end the pass.
-        length = s.size / jnp.where(curvature > 0, curvature, s.direction @ (diagonal * s.direction))
+        length = s.size / jnp.where(
+            curvature > 0, curvature, s.direction @ (diagonal * s.direction)
+        )
         length = jnp.where(s.size > 0, length, 0)
         residual = s.residual - length * image
         size = residual @ (s.inverse * residual)
@@ -82,12 +92,23 @@ def minimise_on_box(
             moved = begin(s.point + length * move, s.gradient + length * image, steps, passes_left)
             return moved, by_product + length * extra
 
-        advanced = jax.lax.cond(s.steps_left > 0, lambda: (conjugate_step(s, image), by_product), projected_step)
+        advanced = jax.lax.cond(
+            s.steps_left > 0, lambda: (conjugate_step(s, image), by_product), projected_step
+        )
         return *advanced, products + 1
 
+    def solved(s: _Search) -> Array:
+        return (s.steps_left == _CG_STEPS) & (s.size <= _SOLVED**2 * start.size)
+
     def unfinished(carry: tuple[_Search, Array, Array]) -> Array:
-        return (carry[0].passes_left > 0) & (carry[2] < (passes + 1) * (_CG_STEPS + 1))
+        return (
+            (carry[0].passes_left > 0)
+            & ~solved(carry[0])
+            & (carry[2] < (passes + 1) * (_CG_STEPS + 1))
+        )
 
     start = begin(jnp.zeros_like(gradient), gradient, jnp.int32(_CG_STEPS), passes)
-    final, by_product, _ = jax.lax.while_loop(unfinished, advance, (start, no_by_product, jnp.int32(0)))
+    final, by_product, _ = jax.lax.while_loop(
+        unfinished, advance, (start, no_by_product, jnp.int32(0))
+    )
     return final.point, 0.5 * (gradient + final.gradient) @ final.point, by_product

@@ -18,7 +18,11 @@ def round_up(size: float, multiple: int) -> int:
 
 def chunk_size(capacity: int) -> int:
     """A divisor of `capacity`: large enough to hide a loop's overhead, small enough to skip most."""
-    return capacity if capacity <= 256 else math.gcd(capacity, 8192, 2 ** max(9, capacity.bit_length() - 6))
+    return (
+        capacity
+        if capacity <= 256
+        else math.gcd(capacity, 8192, 2 ** max(9, capacity.bit_length() - 6))
+    )
 
 
 def for_chunks(
@@ -66,4 +70,6 @@ def positions(mask: Bool[Array, " n"], size: int) -> tuple[Int[Array, " size"], 
     n = mask.shape[0]
     rank = running_total(mask) - 1
     found = jnp.full(size, n, jnp.int32)
-    return found.at[jnp.where(mask, rank, size)].set(jnp.arange(n, dtype=jnp.int32), mode="drop"), rank
+    return found.at[jnp.where(mask, rank, size)].set(
+        jnp.arange(n, dtype=jnp.int32), mode="drop"
+    ), rank

@@ -5,6 +5,7 @@ Every builder takes `spread`, `ceiling` and `held_out`, each one value or one pe
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,29 @@ def link_counts(
     **options: Any,
 ) -> Observations:
     """Counts on links. Each entry of `links` is a link id, a `(from_node, to_node)` tuple, or a
-    list of those whose flows the count adds up, such as a screenline or both carriageways.
+    list of those whose flows the count adds up, such as both carriageways.
 
     End nodes joined by parallel links stand for all of them together.
     """
     members, found_names = _link_groups(network, links, "count")
-    return observe("count", "flow", members, counts, found_names if names is None else names, **options)
+    return observe(
+        "count", "flow", members, counts, found_names if names is None else names, **options
+    )
+
+
+def screenlines(
+    network: Network,
+    links: Iterable[list[Any]],
+    counts: Any,
+    *,
+    names: Iterable[Any] | None = None,
+    **options: Any,
+) -> Observations:
+    """Counts over lists of links, which the acceptance tests treat as screenlines."""
+    members, found_names = _link_groups(network, links, "screenline")
+    return observe(
+        "screenline", "flow", members, counts, found_names if names is None else names, **options
+    )
 
 
 def link_times(
@@ -47,10 +65,7 @@ def link_times(
     The toll and distance terms of a BPR cost are not part of a travel time.
     """
     members, found_names = _link_groups(network, links, "link time", parallel=False)
-    cost, fixed = network.cost, np.zeros(network.n_links)
-    if isinstance(cost, BPR):
-        fixed += np.asarray(cost.toll_factor * cost.toll + cost.distance_factor * cost.length)
-    offset = [-fixed[group].sum() for group in members]
+    offset = -fixed_costs(network, members)
     names = found_names if names is None else names
     return observe("link time", "cost", members, times, names, offset=offset, **options)
 
@@ -60,19 +75,26 @@ def journey_times(
 ) -> Observations:
     """The generalised cost of travel between zones, on whichever route is cheapest."""
     pairs = list(zip(plain_ids(origin), plain_ids(destination), strict=True))
-    cells = find_cells(demand, pairs, "journey time")
+    cells = CellFinder(demand)
     names = (f"{o} → {d}" for o, d in pairs)
-    return observe("journey time", "pair_time", cells[:, None].tolist(), times, names, **options)
+    return observe(
+        "journey time",
+        "pair_time",
+        [[cells.cell(*pair)] for pair in pairs],
+        times,
+        names,
+        **options,
+    )
 
 
 def productions(demand: Demand, zones: Iterable[Any], trips: Any, **options: Any) -> Observations:
     """Trips that leave each zone, intrazonal ones excluded."""
-    return _trip_ends("production", demand, demand.origin, zones, trips, options)
+    return _trip_ends("production", demand, zones, trips, options)
 
 
 def attractions(demand: Demand, zones: Iterable[Any], trips: Any, **options: Any) -> Observations:
     """Trips that arrive in each zone, intrazonal ones excluded."""
-    return _trip_ends("attraction", demand, demand.destination, zones, trips, options)
+    return _trip_ends("attraction", demand, zones, trips, options)
 
 
 def trip_lengths(
@@ -84,18 +106,47 @@ def trip_lengths(
         raise InputError("trip length: band edges must rise")
     if distance.shape != (demand.n_cells,):
         raise InputError(f"trip length: give one distance for each of the {demand.n_cells} cells")
-    band = np.where(demand.pairs.routed, np.searchsorted(limits, distance, side="right") - 1, -1)
-    members = [np.flatnonzero(band == i) for i in range(len(limits) - 1)]
-    names = (f"{low:g} to {high:g}" for low, high in zip(limits, limits[1:], strict=False))
+    bands, cells = list(zip(limits, limits[1:], strict=False)), CellFinder(demand)
+    members = [cells.band(distance, low, high) for low, high in bands]
+    names = (f"{low:g} to {high:g}" for low, high in bands)
     return observe("trip length", "demand", members, trips, names, **options)
 
 
-def find_cells(demand: Demand, pairs: list[tuple[Any, Any]], what: str) -> np.ndarray:
-    cells = zip(demand.origin_ids, demand.destination_ids, strict=True)
-    position = {cell: at for at, cell in enumerate(cells)}
-    if missing := [f"{o} → {d}" for o, d in pairs if (o, d) not in position]:
-        raise InputError(f"{what} for a cell that the matrix lacks: {some_of(missing, len(missing))}")
-    return np.array([position[pair] for pair in pairs], int)
+class CellFinder:
+    """Positions of a matrix's cells."""
+
+    def __init__(self, demand: Demand) -> None:
+        self._demand = demand
+
+    @cached_property
+    def _position(self) -> dict[tuple[Any, Any], int]:
+        cells = zip(self._demand.origin_ids, self._demand.destination_ids, strict=True)
+        return {cell: at for at, cell in enumerate(cells)}
+
+    def cell(self, origin: Any, destination: Any) -> int:
+        if (origin, destination) not in self._position:
+            raise InputError(f"the matrix has no cell {origin} → {destination}")
+        return self._position[origin, destination]
+
+    def trip_end(self, zone: Any, leaving: bool) -> list[int]:
+        demand = self._demand
+        if zone not in demand.zone_ids:
+            raise InputError(f"the matrix has no zone {zone}")
+        origin, destination = np.asarray(demand.origin), np.asarray(demand.destination)
+        here = (origin if leaving else destination) == demand.zone_ids.find([zone])
+        return np.flatnonzero(here & (origin != destination)).tolist()
+
+    def band(self, distance: np.ndarray, low: float, high: float) -> list[int]:
+        inside = (low <= distance) & (distance < high)
+        return np.flatnonzero(inside & np.asarray(self._demand.pairs.routed)).tolist()
+
+
+def fixed_costs(network: Network, groups: Iterable[list[int]]) -> np.ndarray:
+    """The toll and distance terms on each group of links, which are no travel time."""
+    cost, fixed = network.cost, np.zeros(network.n_links)
+    if isinstance(cost, BPR):
+        fixed += np.asarray(cost.toll_factor * cost.toll + cost.distance_factor * cost.length)
+    return np.array([fixed[group].sum() for group in groups])
 
 
 def link_finder(network: Network) -> Callable[[Any], list[int]]:
@@ -128,12 +179,8 @@ def _link_groups(
 
 
 def _trip_ends(
-    kind: str, demand: Demand, end: Any, zones: Iterable[Any], trips: Any, options: dict[str, Any]
+    kind: str, demand: Demand, zones: Iterable[Any], trips: Any, options: dict[str, Any]
 ) -> Observations:
-    ids = plain_ids(zones)
-    if missing := [zone for zone in ids if zone not in demand.zone_ids]:
-        raise InputError(f"{kind} of a zone that the matrix lacks: {some_of(missing, len(missing))}")
-    between_zones = np.asarray(demand.origin) != np.asarray(demand.destination)
-    zone_of_cell = np.where(between_zones, np.asarray(end), -1)
-    members = [np.flatnonzero(zone_of_cell == zone) for zone in demand.zone_ids.find(ids)]
+    ids, cells = plain_ids(zones), CellFinder(demand)
+    members = [cells.trip_end(zone, leaving=kind == "production") for zone in ids]
     return observe(kind, "demand", members, trips, (f"zone {zone}" for zone in ids), **options)

@@ -13,6 +13,7 @@ from irmjax.network.costs import Links
 from irmjax.network.demand import Cells
 from irmjax.numerics.arrays import Scalar, select
 from irmjax.problem.problem import Problem
+from irmjax.problem.terms import Term
 from irmjax.problem.traffic import Traffic
 from irmjax.status import Status
 
@@ -92,6 +93,23 @@ class Method(eqx.Module):
         return eqx.tree_at(lambda s: s.result.status, state, status)
 
 
+def traffic_of(problem: Problem, solved: Adjustment | Equilibrium) -> Traffic:
+    """The traffic of an adjustment, or of the prior's equilibrium."""
+    return Traffic(
+        getattr(solved, "demand", problem.prior.trips), solved.flow, solved.cost, solved.pair_time
+    )
+
+
+def objective_of(problem: Problem, traffic: Traffic) -> float:
+    return float(_apply(problem.objective, traffic))
+
+
+@eqx.filter_jit
+def _apply(objective: Term, traffic: Traffic) -> Scalar:
+    return objective(traffic)
+
+
+@eqx.filter_jit
 def blank_result(problem: Problem, start: Cells, max_iterations: int) -> Adjustment:
     unknown = jnp.full(problem.network.n_links, jnp.nan, float)
     return Adjustment(

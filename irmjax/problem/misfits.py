@@ -66,4 +66,6 @@ class Poisson(Misfit):
 def finite_log(x: Array, floor: float = 1e-2) -> Array:
     """log x, continued below `floor` by its quadratic, so that an empty link costs a finite sum."""
     below = x / floor - 1
-    return jnp.where(x > floor, jnp.log(jnp.maximum(x, floor)), jnp.log(floor) + below - below**2 / 2)
+    return jnp.where(
+        x > floor, jnp.log(jnp.maximum(x, floor)), jnp.log(floor) + below - below**2 / 2
+    )

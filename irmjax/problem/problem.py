@@ -1,6 +1,7 @@
 """The demand adjustment problem."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from irmjax.numerics.arrays import Scalar, floats, is_traced
 from irmjax.problem.misfits import LeastSquares
 from irmjax.problem.observations import Observations, observations_in
 from irmjax.problem.priors import GaussianPrior, cell_spread
-from irmjax.problem.terms import Objective, Term, as_term
+from irmjax.problem.terms import Objective, Sum, Term, as_term
 from irmjax.problem.traffic import Traffic
 
 
@@ -24,7 +25,7 @@ class Problem(eqx.Module):
     """Minimise an objective over demand, with traffic at equilibrium.
 
     Args:
-        objective: observations, for the default `LeastSquares(them) + GaussianPrior(prior)`; or
+        objective: observations, or a list of them, for the default `LeastSquares(them) + GaussianPrior(prior)`; or
             any term or JAX function of `Traffic`.
         lower_factor, upper_factor: limits on each cell, as multiples of the prior.
         lower, upper: limits on each cell, in trips. The tighter limit holds.
@@ -43,7 +44,7 @@ class Problem(eqx.Module):
         self,
         network: Network,
         prior: Demand,
-        objective: Observations | Objective,
+        objective: Observations | Sequence[Observations] | Objective,
         *,
         lower_factor: Any = 0.0,
         upper_factor: Any = np.inf,
@@ -53,7 +54,9 @@ class Problem(eqx.Module):
     ) -> None:
         self.network, self.prior = network, prior
         if isinstance(objective, Observations):
-            objective = LeastSquares(objective) + GaussianPrior(prior)
+            objective = [objective]
+        if isinstance(objective, Sequence):
+            objective = Sum((*map(LeastSquares, objective), GaussianPrior(prior)))
         self.objective = as_term(objective)
         given = {"lower_factor": lower_factor, "upper_factor": upper_factor}
         given |= {"lower": lower, "upper": upper, "frozen": frozen}
@@ -131,5 +134,7 @@ def without_names(problem: Problem) -> Problem:
             object.__setattr__(node, "names", None)
         return node
 
-    objective = jax.tree.map(unnamed, problem.objective, is_leaf=lambda x: isinstance(x, Observations))
+    objective = jax.tree.map(
+        unnamed, problem.objective, is_leaf=lambda x: isinstance(x, Observations)
+    )
     return problem.with_objective(objective)

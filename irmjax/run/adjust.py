@@ -33,7 +33,7 @@ class MultiStart(eqx.Module):
 
     @property
     def best(self) -> Adjustment:
-        return jax.tree.map(lambda x: x[self.best_start], self.results)
+        return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[self.best_start]), self.results)
 
 
 def adjust(
@@ -75,10 +75,14 @@ def adjust_many(
     """
     starts = np.asarray(floats(starts))
     if starts.ndim != 2 or starts.shape[1] != problem.prior.n_cells or not len(starts):
-        raise InputError(f"starts have shape {starts.shape}: give rows of {problem.prior.n_cells} cells")
+        raise InputError(
+            f"starts have shape {starts.shape}: give rows of {problem.prior.n_cells} cells"
+        )
     if chunk is not None and chunk < 1:
         raise InputError(f"chunk is {chunk}: it must be at least 1")
-    results = _run(problem, IRM() if method is None else method, starts, chunk, callback, resume).results
+    results = _run(
+        problem, IRM() if method is None else method, starts, chunk, callback, resume
+    ).results
     order = np.argsort(results.objective, kind="stable")
     group = np.full(len(order), -1)
     waiting, scaled = order[results.converged[order]], results.demand / np.asarray(problem.scale)
@@ -89,18 +93,30 @@ def adjust_many(
     return MultiStart(*jax.device_put((results, group)), int(order[0]))
 
 
-def random_starts(problem: Problem, n: int, seed: int = 0, spread: float = 0.3) -> Float[np.ndarray, "n cells"]:
+def random_starts(
+    problem: Problem, n: int, seed: int = 0, spread: float = 0.3
+) -> Float[np.ndarray, "n cells"]:
     """The prior, then n - 1 copies with lognormal errors, all within the limits."""
     noise = np.random.default_rng(seed).normal(0, spread, (n, problem.prior.n_cells))
     noise[:1] = 0
-    return np.clip(np.asarray(problem.prior.trips) * np.exp(noise), *jax.device_get((problem.lower, problem.upper)))
+    return np.clip(
+        np.asarray(problem.prior.trips) * np.exp(noise),
+        *jax.device_get((problem.lower, problem.upper)),
+    )
 
 
 def _run(
-    problem: Problem, method: Method, starts: np.ndarray, chunk: int | None, callback: Callback | None, resume: Progress | None
+    problem: Problem,
+    method: Method,
+    starts: np.ndarray,
+    chunk: int | None,
+    callback: Callback | None,
+    resume: Progress | None,
 ) -> Progress:
     if resume is None:
         return drive(problem, method, fresh_progress(problem, method, starts), chunk, callback)
     if resume.iterates.shape != starts.shape:
-        raise InputError(f"resume holds starts of shape {resume.iterates.shape}, not {starts.shape}")
+        raise InputError(
+            f"resume holds starts of shape {resume.iterates.shape}, not {starts.shape}"
+        )
     return drive(problem, method, resumed_progress(resume, method), chunk, callback)

@@ -28,7 +28,9 @@ def over_starts(function: Callable[[Any, Any], Tree], shared: Any, batch: Any) -
     if jax.device_count() == 1:
         return local(arrays, batch)
     specs = _SHARED, _SPLIT
-    return jax.shard_map(local, mesh=_mesh(), in_specs=specs, out_specs=_SPLIT, check_vma=False)(arrays, batch)
+    return jax.shard_map(local, mesh=_mesh(), in_specs=specs, out_specs=_SPLIT, check_vma=False)(
+        arrays, batch
+    )
 
 
 def placed(tree: Tree, split: bool) -> Tree:

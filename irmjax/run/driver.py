@@ -40,7 +40,9 @@ def run_steps(problem: Problem, method: Method, state: State, steps: Any = _ALL_
     def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
         return method.step(problem, carry[0]), carry[1] + 1
 
-    return jax.lax.while_loop(lambda c: c[0].running & (c[1] < steps), advance, (state, jnp.int32(0)))[0]
+    return jax.lax.while_loop(
+        lambda c: c[0].running & (c[1] < steps), advance, (state, jnp.int32(0))
+    )[0]
 
 
 def _each(function: Callable[[Any, Any], Any], shared: Any, batch: Any, alone: bool) -> Any:
@@ -77,15 +79,25 @@ def resumed_progress(earlier: Progress, method: Method) -> Progress:
     """A copy in which every start that was cut short runs again, with room for its history."""
     results = jax.tree.map(np.array, earlier.results)
     more = max(0, method.max_iterations + 1 - results.history.objective.shape[1])
-    history = jax.tree.map(lambda x: np.pad(x, ((0, 0), (0, more)), constant_values=np.nan), results.history)
-    cut_short = np.isin(results.status, [Status.INTERRUPTED, Status.TIME_LIMIT, Status.OUT_OF_CAPACITY])
-    allowed_more = (results.status == Status.MAX_ITERATIONS) & (results.iterations < method.max_iterations)
+    history = jax.tree.map(
+        lambda x: np.pad(x, ((0, 0), (0, more)), constant_values=np.nan), results.history
+    )
+    cut_short = np.isin(
+        results.status, [Status.INTERRUPTED, Status.TIME_LIMIT, Status.OUT_OF_CAPACITY]
+    )
+    allowed_more = (results.status == Status.MAX_ITERATIONS) & (
+        results.iterations < method.max_iterations
+    )
     results.status[cut_short | allowed_more] = Status.RUNNING
     return Progress(eqx.tree_at(lambda r: r.history, results, history), np.array(earlier.iterates))
 
 
 def drive(
-    problem: Problem, method: Method, progress: Progress, chunk: int | None, callback: Callback | None
+    problem: Problem,
+    method: Method,
+    progress: Progress,
+    chunk: int | None,
+    callback: Callback | None,
 ) -> Progress:
     """Run every unfinished start to its end, updating `progress` in place."""
     problem, status = without_names(problem), progress.results.status
@@ -120,7 +132,12 @@ def _chunk_size(problem: Problem, method: Method, n_starts: int, chunk: int | No
 
 
 def _run_chunk(
-    problem: Problem, method: Method, progress: Progress, members: np.ndarray, alone: bool, callback: Callback | None
+    problem: Problem,
+    method: Method,
+    progress: Progress,
+    members: np.ndarray,
+    alone: bool,
+    callback: Callback | None,
 ) -> int:
     """Run these starts to their end. Returns the status that the callback stopped them with."""
 
@@ -143,7 +160,9 @@ def _run_chunk(
         pace = _SECONDS_PER_CALLBACK / (time.perf_counter() - began)
         reached = states.iterate, states.result
         reached = jax.device_get(reached) if alone else gathered(reached)
-        for whole, part in zip(*map(jax.tree.leaves, [(progress.iterates, progress.results), reached]), strict=True):
+        for whole, part in zip(
+            *map(jax.tree.leaves, [(progress.iterates, progress.results), reached]), strict=True
+        ):
             whole[members] = part
         if callback:
             request = callback(progress) or Status.RUNNING

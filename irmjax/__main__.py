@@ -1,0 +1,5 @@
+import sys
+
+from irmjax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,178 @@
+"""The usual acceptance tests of matrix estimation.
+
+The default thresholds are those of the UK's TAG unit M3.1, as reported second-hand.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from irmjax.network.skim import distance_skim
+from irmjax.problem.method import Adjustment
+from irmjax.problem.observations import Observations
+from irmjax.problem.problem import Problem
+from irmjax.problem.traffic import Traffic
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """`period_hours` converts flows to the hourly ones that GEH needs. %RMSE has no usual limit."""
+
+    period_hours: float = 1.0
+    geh: float = 5.0
+    geh_share: float = 0.85
+    screenline_error: float = 0.05
+    percent_rmse: float | None = None
+    cell_slope_error: float = 0.02
+    cell_r2: float = 0.95
+    trip_end_slope_error: float = 0.01
+    trip_end_r2: float = 0.98
+    trip_length_change: float = 0.05
+
+
+class Verdict(NamedTuple):
+    """One test. `passed` is None where there is no limit, or the value is undefined."""
+
+    topic: str
+    name: str
+    value: float
+    limit: str
+    passed: bool | None
+
+
+def geh(modelled: np.ndarray, observed: np.ndarray, period_hours: float = 1.0) -> np.ndarray:
+    total = np.maximum(modelled + observed, 1e-300)
+    return np.sqrt(2 * (modelled - observed) ** 2 / total / period_hours)
+
+
+def compared(seen: Observations, traffic: Traffic) -> tuple[np.ndarray, np.ndarray]:
+    """Modelled and observed values, a ceiling that is respected counting as a match."""
+    modelled, observed = np.asarray(seen.modelled(traffic)), np.asarray(seen.observed)
+    return np.where(np.asarray(seen.ceiling) & (modelled < observed), observed, modelled), observed
+
+
+def pooled(problem: Problem, traffic: Traffic, kind: str) -> np.ndarray:
+    """Rows of modelled values, observed values and held-out flags, over all sets of one kind."""
+    own = [
+        np.stack([*compared(seen, traffic), seen.held_out])
+        for seen in problem.observations
+        if seen.kind == kind
+    ]
+    return np.concatenate([np.zeros((3, 0)), *own], axis=1)
+
+
+def assess(problem: Problem, result: Adjustment, criteria: Criteria | None = None) -> list[Verdict]:
+    """Tests of the fit to counts, fitted and held out apart, and of the change to the matrix."""
+    criteria = criteria or Criteria()
+    return _fit(problem, result.traffic, criteria) + _change(
+        problem, np.asarray(result.demand), criteria
+    )
+
+
+def _fit(problem: Problem, traffic: Traffic, c: Criteria) -> list[Verdict]:
+    counts, verdicts = pooled(problem, traffic, "count"), []
+    for topic, held in ("Fitted counts", 0), ("Held-out counts", 1):
+        modelled, observed, _ = counts[:, counts[2] == held]
+        if len(observed):
+            share = float(np.mean(geh(modelled, observed, c.period_hours) < c.geh))
+            rmse = 100 * _ratio(np.sqrt(np.mean((modelled - observed) ** 2)), observed.mean())
+            limit = c.percent_rmse
+            verdicts += [
+                _verdict(
+                    topic,
+                    f"% with GEH < {c.geh:g}",
+                    100 * share,
+                    f"> {100 * c.geh_share:g}",
+                    share > c.geh_share,
+                ),
+                _verdict(
+                    topic,
+                    "%RMSE",
+                    rmse,
+                    "" if limit is None else f"< {limit:g}",
+                    None if limit is None else rmse < limit,
+                ),
+            ]
+    modelled, observed, _ = pooled(problem, traffic, "screenline")
+    if len(observed):
+        worst = float(np.max(np.abs(modelled - observed) / np.maximum(observed, 1)))
+        verdicts.append(
+            _verdict(
+                "Screenlines",
+                "largest % error",
+                100 * worst,
+                f"≤ {100 * c.screenline_error:g}",
+                worst <= c.screenline_error,
+            )
+        )
+    return verdicts
+
+
+def _change(problem: Problem, after: np.ndarray, c: Criteria) -> list[Verdict]:
+    """Cells that load no link cannot change, and would only flatter the figures."""
+    prior = problem.prior
+    counted = np.asarray(prior.pairs.routed) & (np.asarray(prior.trips) > 0)
+    before, after = np.asarray(prior.trips)[counted], after[counted]
+    verdicts = _regression("Matrix cells", before, after, c.cell_slope_error, c.cell_r2)
+    for topic, end in ("Origin totals", prior.origin), ("Destination totals", prior.destination):
+        zone = np.unique(np.asarray(end)[counted], return_inverse=True)[1]
+        verdicts += _regression(
+            topic,
+            np.bincount(zone, before),
+            np.bincount(zone, after),
+            c.trip_end_slope_error,
+            c.trip_end_r2,
+        )
+    distance = distance_skim(problem.network, prior)[counted]
+    for name, old, new in zip(
+        ("mean", "standard deviation"),
+        _moments(distance, before),
+        _moments(distance, after),
+        strict=True,
+    ):
+        change = _ratio(new, old) - 1
+        limit = c.trip_length_change
+        verdicts.append(
+            _verdict(
+                "Trip lengths",
+                f"% change of {name}",
+                100 * change,
+                f"within ±{100 * limit:g}",
+                abs(change) <= limit,
+            )
+        )
+    return verdicts
+
+
+def _regression(
+    topic: str, x: np.ndarray, y: np.ndarray, slope_error: float, least_r2: float
+) -> list[Verdict]:
+    x, y = x - _ratio(x.sum(), len(x)), y - _ratio(y.sum(), len(y))
+    slope, r2 = _ratio(x @ y, x @ x), _ratio((x @ y) ** 2, (x @ x) * (y @ y))
+    return [
+        _verdict(
+            topic,
+            "slope",
+            slope,
+            f"{1 - slope_error:g} to {1 + slope_error:g}",
+            abs(slope - 1) <= slope_error,
+        ),
+        _verdict(topic, "R²", r2, f"> {least_r2:g}", r2 > least_r2),
+    ]
+
+
+def _moments(distance: np.ndarray, trips: np.ndarray) -> tuple[float, float]:
+    mean = _ratio(distance @ trips, trips.sum())
+    deviation = np.sqrt(_ratio((distance - mean) ** 2 @ trips, trips.sum()))
+    return mean, deviation if deviation > 1e-9 * mean else 0.0
+
+
+def _ratio(top: float, bottom: float) -> float:
+    return float(top / bottom) if bottom > 0 else np.nan
+
+
+def _verdict(topic: str, name: str, value: float, limit: str, passed: bool | None) -> Verdict:
+    return Verdict(
+        topic, name, value, limit, None if passed is None or np.isnan(value) else bool(passed)
+    )

@@ -1,0 +1,115 @@
+"""Observations that are suspect, contradict each other, or that no demand can reach."""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array
+
+from irmjax.analysis.linear_model import LinearModel, by_column, linear_model
+from irmjax.problem.method import Adjustment
+from irmjax.problem.observations import Observations
+from irmjax.problem.problem import Problem
+from irmjax.problem.traffic import Traffic
+
+
+class Finding(NamedTuple):
+    """`size` is the discrepancy in standard deviations."""
+
+    kind: Literal["unreachable", "contradiction", "outlier"]
+    names: tuple[str, ...]
+    size: float
+    message: str
+
+
+def diagnose(problem: Problem, result: Adjustment, threshold: float = 3.0) -> list[Finding]:
+    """Fitted observations in trouble by more than `threshold` standard deviations, worst first.
+
+    Reach and contradiction are judged with the routes in use at `result`.
+    """
+    sets = problem.observations
+    if not sets:
+        return []
+    model = linear_model(problem, result)
+    names = [seen.name(i) for seen in sets for i in range(len(seen.observed))]
+    observed, spread, modelled, fitted = (
+        np.concatenate(parts)
+        for parts in zip(
+            *((o.observed, o.spread, o.modelled(model.at), o.fitted(model.at)) for o in sets),
+            strict=True,
+        )
+    )
+    misfit = (observed - fitted) / spread
+    limits = problem.lower - model.at.demand, problem.upper - model.at.demand
+    gram, fall, rise = map(np.asarray, _reach(sets, model, problem.scale, *limits))
+    beyond = np.maximum(misfit - rise / spread, fall / spread - misfit)
+
+    def about(i: int) -> str:
+        return f"{names[i]}: observed {observed[i]:,.6g}, modelled {modelled[i]:,.6g}"
+
+    findings = [
+        Finding(
+            "unreachable",
+            (names[i],),
+            float(beyond[i]),
+            f"{about(i)}; no demand within the limits, on the routes in use, gets there",
+        )
+        for i in np.flatnonzero(beyond > threshold)
+    ]
+    binding = np.concatenate([~(o.held_out | o.ceiling) for o in sets]) | (misfit != 0)
+    rows = np.flatnonzero(binding & (np.diag(gram) > 1e-12 * spread**2))
+    for members, weights in _relations(gram[np.ix_(rows, rows)]):
+        at = rows[members]
+        size = abs(weights @ (observed - modelled)[at]) / np.linalg.norm(weights * spread[at])
+        if size > threshold:
+            listed = ", ".join(f"{names[i]} ({observed[i]:,.6g})" for i in at)
+            findings.append(
+                Finding(
+                    "contradiction",
+                    tuple(names[i] for i in at),
+                    float(size),
+                    f"no matrix can match all of {listed}",
+                )
+            )
+    findings += [
+        Finding("outlier", (names[i],), float(abs(misfit[i])), about(i))
+        for i in np.flatnonzero((np.abs(misfit) > threshold) & (beyond <= threshold))
+    ]
+    return sorted(findings, key=lambda finding: -finding.size)
+
+
+@eqx.filter_jit
+def _reach(
+    sets: list[Observations], model: LinearModel, scale: Array, low: Array, high: Array
+) -> tuple[Array, ...]:
+    """The observations' Gram matrix, and how far each can fall and rise within the limits."""
+
+    def rows(change: Traffic) -> Array:
+        return jnp.concatenate([seen.totals(getattr(change, seen.source)) for seen in sets])
+
+    def examine(unit: Array) -> tuple[Array, ...]:
+        row = model.pull_through(rows, unit)
+        ends = [jnp.where(jnp.abs(row) > 1e-7, row * limit, 0) for limit in (low, high)]
+        column = rows(model.push(jnp.where(low < high, scale**2 * row, 0)))
+        return column, jnp.minimum(*ends).sum(), jnp.maximum(*ends).sum()
+
+    return by_column(examine, sum(len(seen.observed) for seen in sets))
+
+
+def _relations(gram: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Weighted sums of rows that no change of demand alters, such as the balance at a junction."""
+    if not len(gram):
+        return
+    size = np.sqrt(np.diag(gram))
+    _, triangle, order = scipy.linalg.qr(
+        gram / size / size[:, None], pivoting=True, mode="economic"
+    )
+    rank = int((np.abs(np.diag(triangle)) > 1e-7).sum())
+    mixes = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+    for dependent, mix in zip(order[rank:], mixes.T, strict=True):
+        matters = np.abs(mix) > 1e-3
+        members = np.append(order[:rank][matters], dependent)
+        yield members, np.append(mix[matters], -1) / size[members]

@@ -1,0 +1,50 @@
+"""`irmjax assign`."""
+
+import time
+
+from irmjax.cli.inputs import read_inputs, require
+from irmjax.cli.output import BASIC_FILES, Output
+from irmjax.cli.progress import progress_bar, show
+from irmjax.cli.session import Session
+from irmjax.equilibrium.assign import METHODS, assign, beckmann
+from irmjax.status import Status
+
+# Enough rounds at a time for a full route store to be noticed and grown.
+_ROUNDS_PER_UPDATE = 8
+
+
+def run(session: Session) -> int:
+    s = session.settings
+    require(s, "network", "demand")
+    output, inputs = Output(session, BASIC_FILES), read_inputs(s)
+    output.create()
+    session.catch_signals()
+    network, demand, limit = (
+        inputs.network,
+        inputs.demand,
+        s.max_iterations or METHODS[s.algorithm][2],
+    )
+    with progress_bar(session, limit, "rounds") as bar:
+        began, rounds, status = time.perf_counter(), 0, Status.RUNNING
+        solved = assign(network, demand, gap=s.gap, method=s.algorithm, max_rounds=0)
+        compiled = time.perf_counter()
+        while status == Status.RUNNING:
+            # The first round only finds routes, so flows exist from the second.
+            more = max(min(_ROUNDS_PER_UPDATE, limit - rounds), 2 - rounds)
+            solved = assign(
+                network, demand, gap=s.gap, method=s.algorithm, max_rounds=more, warm_start=solved
+            )
+            rounds, status = rounds + int(solved.rounds), Status(int(solved.status))
+            if status == Status.MAX_ITERATIONS and rounds < limit:
+                status = session.reason_to_stop() or Status.RUNNING
+            show(bar, "assigning", rounds, f"gap {float(solved.relative_gap):.1e}")
+        seconds = compiled - began, time.perf_counter() - compiled
+    gap, objective = float(solved.relative_gap), float(beckmann(network, solved.flow))
+    output.traffic(network, demand, solved)
+    print(
+        f"{status.message}\nrelative gap {gap:.2e} after {rounds} rounds; Beckmann objective {objective:.12g}"
+    )
+    print(f"results are in {output.folder}")
+    return output.summary(
+        status, *seconds, objective=objective, iterations=rounds, relative_gap=gap
+    )

@@ -1,0 +1,103 @@
+"""Settings from defaults, then a TOML file, then flags."""
+
+import difflib
+import math
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from irmjax.cli.options import OPTIONS, TABLES, Option
+from irmjax.errors import InputError
+from irmjax.io.faults import Faults
+from irmjax.io.files import read_text
+
+FORMAT_VERSION = 1
+
+
+class Settings(SimpleNamespace):
+    """One attribute per option and table, with `command` and `config`."""
+
+    def recorded(self) -> dict[str, Any]:
+        """Those that apply to the command, as JSON values."""
+        names = [name for name, option in OPTIONS.items() if self.command in option.commands]
+        names += [name for name in TABLES if getattr(self, name)]
+        values = {name: getattr(self, name) for name in names}
+        return {
+            name: str(value) if isinstance(value, Path) else value for name, value in values.items()
+        }
+
+
+def settings_for(command: str, config: Path | None, flags: Mapping[str, Any]) -> Settings:
+    values = {name: option.default for name, option in OPTIONS.items()}
+    values |= {name: kind() for name, kind in TABLES.items()}
+    faults = Faults()
+    for key, value in _load(config).items() if config else ():
+        name = key.replace("-", "_")
+        with faults.caught(config):
+            known_key(name, [*OPTIONS, *TABLES])
+            if name in TABLES and not isinstance(value, TABLES[name]):
+                raise InputError(
+                    f"{key} must be {'a table' if TABLES[name] is dict else 'an array'}"
+                )
+            value = value if name in TABLES else _checked(OPTIONS[name], key, value)
+            values[name] = config.parent / value if config and isinstance(value, Path) else value
+    for name, value in flags.items():
+        with faults.caught("the command line"):
+            values[name] = _checked(OPTIONS[name], OPTIONS[name].flag, value)
+    faults.raise_any()
+    return Settings(command=command, config=config, **values)
+
+
+def known_key(key: Any, known: Collection[str], where: str = "") -> None:
+    if not isinstance(key, str) or key not in known:
+        near = difflib.get_close_matches(str(key), known, 1)
+        hint = f"did you mean {near[0]!r}?" if near else f"the choices are {', '.join(known)}"
+        raise InputError(f"{where}{key!r} is unknown; {hint}")
+
+
+def numbers_only(table: Mapping[str, Any], known: Collection[str], where: str) -> dict[str, Any]:
+    """A config table whose keys are all known and whose values are all numbers, none negative."""
+    for key, value in table.items():
+        known_key(key, known, where)
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float)
+            or not 0 <= value < math.inf
+        ):
+            raise InputError(
+                f"{where}{key} is {value!r}: it must be a number, finite and not negative"
+            )
+    return dict(table)
+
+
+def _load(path: Path) -> dict[str, Any]:
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        hint = "; write paths with / or in single quotes" if "\\" in read_text(path) else ""
+        raise InputError(f"{path}: not valid TOML: {error}{hint}") from error
+    if (version := content.pop("version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: version is {version!r}, but this irmjax reads version {FORMAT_VERSION}"
+        )
+    return content
+
+
+def _checked(option: Option, name: str, value: Any) -> Any:
+    kind = option.kind
+    if isinstance(kind, tuple):
+        known_key(value, kind, f"{name}: ")
+        return value
+    accepted, wanted = {
+        float: ((int, float), "a number"),
+        int: ((int,), "a whole number"),
+        bool: ((bool,), "true or false"),
+    }.get(kind, ((str, type(Path())), "text in quotes"))
+    if type(value) not in accepted:
+        raise InputError(f"{name} is {value!r}: it must be {wanted}")
+    if kind in (int, float) and not option.least <= value < math.inf:
+        limit = "positive" if 0 < option.least < 1 else f"at least {option.least:g}"
+        raise InputError(f"{name} is {value!r}: it must be finite and {limit}")
+    return Path(value).expanduser() if kind is Path else kind(value)

@@ -1,0 +1,28 @@
+"""`irmjax gradcheck`."""
+
+from irmjax.analysis.problem_checks import check_problem
+from irmjax.cli.inputs import read_inputs, require
+from irmjax.cli.modelling import build_problem
+from irmjax.cli.output import Output
+from irmjax.cli.session import EXIT_FAILED_CHECK, Session
+from irmjax.io.files import replacing
+from irmjax.irm.paper import fits_paper_formulation
+from irmjax.report.plots import taylor_remainders
+
+_PLOT = "gradcheck.png"
+
+
+def run(session: Session) -> int:
+    s = session.settings
+    require(s, "network", "demand", "counts")
+    output, problem = Output(session, [_PLOT]), build_problem(s, read_inputs(s))
+    output.create()
+    checks = check_problem(problem, tolerance=s.tolerance, seed=s.seed)
+    for name, check in checks.items():
+        print(f"{name:25}{check}")
+    if not fits_paper_formulation(problem):
+        print("C′(z), ∇L and Ψ are not checked: the problem is too large for the paper formulation")
+    with replacing(output.folder / _PLOT) as partial:
+        taylor_remainders(checks).savefig(partial, format="png", dpi=130)
+    print(f"the Taylor remainders are in {output.folder / _PLOT}")
+    return 0 if all(check.passed for check in checks.values()) else EXIT_FAILED_CHECK

@@ -1,0 +1,91 @@
+"""Parsing the command line. JAX is imported only once there is work to do."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from irmjax import __version__
+from irmjax.cli.config import settings_for
+from irmjax.cli.options import GROUPS, Option
+from irmjax.cli.session import EXIT_BAD_INPUT, EXIT_STOPPED_SHORT, Session
+from irmjax.errors import InputError
+
+_COMMANDS = {
+    "demo": "generate a congested city, adjust its matrix, and show before and after",
+    "adjust": "adjust a matrix to counts",
+    "assign": "find the user equilibrium of a matrix",
+    "check": "report every problem in a set of inputs, without solving",
+    "gradcheck": "check the derivatives of a problem against finite differences",
+}
+_EPILOG = """\
+example:
+  irmjax adjust --network net.tntp --demand prior.omx --counts counts.xlsx --out results
+
+exit codes:
+  0 converged, or all checks passed   2 bad input
+  1 a gradient check failed           3 stopped short; results are still written"""
+
+
+def _parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {
+        "epilog": _EPILOG,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    parser = argparse.ArgumentParser(
+        "irmjax", description="Adjust an origin-destination matrix to traffic counts.", **style
+    )
+    parser.add_argument("--version", action="version", version=f"irmjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        usage = f"irmjax {name} [CONFIG.toml] [options]"
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            usage=usage,
+            prog=f"irmjax {name}",
+            **style,
+        )
+        command.add_argument(
+            "config",
+            nargs="?",
+            type=Path,
+            metavar="CONFIG.toml",
+            help="settings named like the flags, which override them",
+        )
+        for title, options in GROUPS.items():
+            group = command.add_argument_group(title)
+            for option in (option for option in options if name in option.commands):
+                group.add_argument(option.flag, default=argparse.SUPPRESS, **_arguments(option))
+    return parser
+
+
+def _arguments(option: Option) -> dict[str, Any]:
+    if option.kind is bool:
+        return {"action": "store_true", "help": option.help}
+    text = option.help + ("" if option.default is None else f" (default: {option.default})")
+    if isinstance(option.kind, tuple):
+        return {"choices": option.kind, "help": text}
+    return {
+        "type": option.kind,
+        "metavar": {Path: "PATH", float: "X", int: "N", str: "NAME"}[option.kind],
+        "help": text,
+    }
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    flags = vars(_parser().parse_args(argv))
+    command = flags.pop("command")
+    try:
+        with Session(settings_for(command, flags.pop("config"), flags)) as session:
+            return importlib.import_module(f"irmjax.cli.{command}").run(session)
+    except InputError as error:
+        print("\n".join(f"error: {line}" for line in str(error).splitlines()), file=sys.stderr)
+        return EXIT_BAD_INPUT
+    except KeyboardInterrupt:
+        print("interrupted before there was a result", file=sys.stderr)
+        return EXIT_STOPPED_SHORT

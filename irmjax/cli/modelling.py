@@ -1,0 +1,160 @@
+"""From settings and inputs to a problem, a method and starting points."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from irmjax.analysis.acceptance import Criteria
+from irmjax.baselines.spiess import Spiess
+from irmjax.cli.config import Settings, known_key, numbers_only
+from irmjax.cli.inputs import Inputs
+from irmjax.errors import InputError
+from irmjax.io.counts import KINDS
+from irmjax.irm.loop import IRM
+from irmjax.irm.paper import Paper
+from irmjax.irm.reduced import Reduced
+from irmjax.network.demand import Demand
+from irmjax.numerics.arrays import floats
+from irmjax.problem.method import Method
+from irmjax.problem.misfits import LeastSquares, Poisson, Robust
+from irmjax.problem.observations import Observations
+from irmjax.problem.priors import CorrelatedPrior, Entropy, GaussianPrior
+from irmjax.problem.problem import Problem, paper_objective
+from irmjax.problem.terms import Sum, Term
+from irmjax.run.adjust import random_starts
+
+# Each term of a config's [[objective]], with its constructor and parameters.
+_MISFITS: dict[str, Any] = {
+    "least-squares": (LeastSquares, []),
+    "poisson": (Poisson, []),
+    "robust": (Robust, ["threshold"]),
+}
+_PRIORS: dict[str, Any] = {
+    "gaussian": (GaussianPrior, ["relative", "least"]),
+    "correlated": (CorrelatedPrior, ["cell", "origin", "destination", "overall", "least"]),
+    "entropy": (Entropy, []),
+}
+_TERMS = _MISFITS | _PRIORS | {"paper": (paper_objective, ["eta1", "eta2"])}
+_WHOLE_NUMBERS = "max_iterations", "inner_steps", "projection_steps"
+
+
+def build_problem(s: Settings, inputs: Inputs) -> Problem:
+    sets = [
+        eqx.tree_at(lambda o: o.spread, seen, floats(s.count_spread * np.asarray(seen.spread)))
+        for seen in inputs.observations
+    ]
+    sets = [seen.hold_out(s.hold_out, s.seed) if seen.kind == "count" else seen for seen in sets]
+    if sets and all(np.all(seen.held_out) for seen in sets):
+        raise InputError(f"{s.counts}: no usable count: every one is held out")
+    terms = [
+        term
+        for at, entry in enumerate(s.objective or _terms_from_flags(s), 1)
+        for term in _terms(entry, f"{s.config}: objective term {at}: ", inputs.demand, sets)
+    ]
+    objective = Sum(tuple(terms))
+    upper_factor = np.inf if s.upper_factor is None else s.upper_factor
+    problem = Problem(
+        inputs.network,
+        inputs.demand,
+        objective,
+        lower_factor=s.lower_factor,
+        upper_factor=upper_factor,
+        **inputs.bounds,
+    )
+    if unused := {seen.kind for seen in sets} - {seen.kind for seen in problem.observations}:
+        raise InputError(
+            f"{s.config}: no objective term uses the observations of kind: {', '.join(sorted(unused))}"
+        )
+    return problem
+
+
+def _terms_from_flags(s: Settings) -> list[dict[str, Any]]:
+    shares = {"cell": 0.2, "origin": 0.13, "destination": 0.13, "overall": 0.13}
+    parameters = {
+        "gaussian": {"relative": s.prior_spread, "least": s.least_spread},
+        "correlated": {name: share * s.prior_spread / 0.3 for name, share in shares.items()}
+        | {"least": s.least_spread},
+        "entropy": {},
+    }
+    return [{"term": s.loss}, {"term": s.prior, **parameters[s.prior]}]
+
+
+def _terms(entry: Any, where: str, prior: Demand, sets: list[Observations]) -> list[Term]:
+    if not isinstance(entry, dict) or "term" not in entry:
+        raise InputError(f"{where}it needs a key `term`, one of {', '.join(_TERMS)}")
+    name, given = entry["term"], {key: value for key, value in entry.items() if key != "term"}
+    known_key(name, _TERMS, where)
+    kinds = KINDS if name in _PRIORS else given.pop("on", KINDS)
+    for kind in (kinds := kinds if isinstance(kinds, list) else [kinds]):
+        known_key(kind, KINDS, where)
+    build, parameters = _TERMS[name]
+    values = numbers_only(given, [*parameters, "weight"], where)
+    if zero := [key for key in ("least", "threshold") if values.get(key) == 0]:
+        raise InputError(f"{where}{zero[0]} must be positive")
+    weight, chosen = values.pop("weight", 1), [seen for seen in sets if seen.kind in kinds]
+    if name in _PRIORS:
+        terms = [build(prior, **values)]
+    elif name in _MISFITS:
+        terms = [build(seen, **values) for seen in chosen]
+    else:
+        terms = [build(prior, seen, **values) for seen in chosen if seen.kind == "count"]
+    return [term if weight == 1 else weight * term for term in terms]
+
+
+def build_method(s: Settings) -> Method:
+    given = {
+        name: value for name in ("max_iterations", "gap") if (value := getattr(s, name)) is not None
+    }
+    if s.method != "irm":
+        if s.formulation != "reduced" or s.irm:
+            raise InputError(f"formulation and [irm] apply to the method irm, not to {s.method}")
+        return Spiess(**given) if s.method == "spiess" else _optax(s.method, given)
+    formulation = Paper if s.formulation == "paper" else Reduced
+    own, shared = (_fields(kind) for kind in (formulation, IRM))
+    shared.remove("formulation")
+    # One config may serve both formulations, so the other's keys are allowed and ignored.
+    values = (
+        numbers_only(s.irm, [*shared, *_fields(Paper), *_fields(Reduced)], f"{s.config}: [irm] ")
+        | given
+    )
+    values |= {name: int(values[name]) for name in _WHOLE_NUMBERS if name in values}
+    chosen = formulation(**{name: values[name] for name in own if name in values})
+    return IRM(chosen, **{name: values[name] for name in shared if name in values})
+
+
+def _optax(name: str, given: dict[str, Any]) -> Method:
+    from irmjax.baselines import gradient  # Optax takes a second to import
+
+    method = getattr(gradient, name)(given.pop("max_iterations", 200))
+    return dataclasses.replace(method, **given)
+
+
+def build_starts(s: Settings, problem: Problem) -> np.ndarray:
+    """The config's `start_points`, unless random starts are asked for."""
+    if not s.start_points or s.starts > 1:
+        return random_starts(problem, s.starts, s.seed)
+    try:
+        starts = np.array(s.start_points, float)
+    except (ValueError, TypeError):
+        starts = np.zeros(0)
+    if (
+        starts.shape[1:] != (problem.prior.n_cells,)
+        or not (np.isfinite(starts) & (starts >= 0)).all()
+    ):
+        raise InputError(
+            f"{s.config}: start_points must be rows of {problem.prior.n_cells} numbers, none negative"
+        )
+    return starts
+
+
+def build_criteria(s: Settings) -> Criteria:
+    known = [name for name in _fields(Criteria) if name != "period_hours"]
+    return Criteria(
+        s.period_hours, **numbers_only(s.acceptance, known, f"{s.config}: [acceptance] ")
+    )
+
+
+def _fields(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]

@@ -1,0 +1,204 @@
+"""Every setting, once: the flags and the config file are both built from this list."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+READING = ("assign", "adjust", "check", "gradcheck")
+FITTING = ("adjust", "check", "gradcheck")
+SOLVING = ("adjust", "demo")
+MODELLING = (*FITTING, "demo")
+
+
+@dataclass(frozen=True)
+class Option:
+    """`kind` is a type, or a tuple of the allowed words. Numbers must be at least `least`."""
+
+    name: str
+    kind: Any
+    default: Any
+    commands: tuple[str, ...]
+    help: str
+    least: float = 0.0
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+
+_POSITIVE = 1e-300
+GROUPS = {
+    "inputs": [
+        Option("network", Path, None, READING, "a TNTP file, a GMNS folder, or a link table"),
+        Option("demand", Path, None, READING, "the matrix: TNTP, OMX, or a long or square table"),
+        Option("counts", Path, None, FITTING, "counts and other observations: CSV or xlsx"),
+        Option("nodes", Path, None, READING, "node coordinates and no_through flags"),
+        Option(
+            "toll_factor", float, None, READING, "cost per unit of toll (default: the file's, or 0)"
+        ),
+        Option(
+            "distance_factor",
+            float,
+            None,
+            READING,
+            "cost per unit of length (default: the file's, or 0)",
+        ),
+        Option("matrix", str, None, READING, "which matrix of an OMX file"),
+        Option("lookup", str, None, READING, "which zone lookup of an OMX file"),
+        Option("length_unit", ("mi", "km", "m", "ft"), None, READING, "of a GMNS network"),
+        Option("speed_unit", ("mph", "kph", "mps"), None, READING, "of a GMNS network"),
+        Option(
+            "keep_unassigned",
+            bool,
+            False,
+            READING,
+            "carry trips of unknown or unreachable zones through unassigned",
+        ),
+    ],
+    "objective": [
+        Option(
+            "loss",
+            ("least-squares", "poisson", "robust"),
+            "least-squares",
+            MODELLING,
+            "the misfit to observations",
+        ),
+        Option(
+            "prior",
+            ("gaussian", "correlated", "entropy"),
+            "gaussian",
+            MODELLING,
+            "the distance from the prior matrix",
+        ),
+        Option(
+            "prior_spread",
+            float,
+            0.3,
+            MODELLING,
+            "a cell's standard deviation, as a share of the prior",
+        ),
+        Option(
+            "least_spread", float, 1.0, MODELLING, "the least such deviation, in trips", _POSITIVE
+        ),
+        Option(
+            "count_spread",
+            float,
+            1.0,
+            MODELLING,
+            "a factor on every observation's spread",
+            _POSITIVE,
+        ),
+        Option("hold_out", float, 0.0, MODELLING, "the share of counts to keep for validation"),
+    ],
+    "limits on change": [
+        Option(
+            "lower_factor", float, 0.0, MODELLING, "no cell falls below this multiple of the prior"
+        ),
+        Option(
+            "upper_factor", float, None, MODELLING, "no cell rises above this multiple of the prior"
+        ),
+        Option(
+            "bounds",
+            Path,
+            None,
+            FITTING,
+            "a table of origin, destination and lower, upper or frozen",
+        ),
+        Option(
+            "seed_value",
+            float,
+            None,
+            FITTING,
+            "trips to put in empty cells, so that they can grow",
+            _POSITIVE,
+        ),
+    ],
+    "method": [
+        Option(
+            "algorithm", ("simplicial", "frank-wolfe"), "simplicial", ("assign",), "how to assign"
+        ),
+        Option("method", ("irm", "spiess", "adam", "lbfgs"), "irm", SOLVING, "how to adjust"),
+        Option("formulation", ("reduced", "paper"), "reduced", SOLVING, "of Inexact Restoration"),
+        Option(
+            "gap",
+            float,
+            None,
+            ("assign", *SOLVING),
+            "the equilibrium's relative gap (default: 1e-10; 1e-4 for frank-wolfe)",
+            _POSITIVE,
+        ),
+        Option(
+            "max_iterations", int, None, ("assign", *SOLVING), "stop after this many iterations", 1
+        ),
+        Option(
+            "max_seconds",
+            float,
+            None,
+            ("assign", *SOLVING),
+            "stop after this long, compilation included, with the best result so far",
+        ),
+        Option(
+            "starts",
+            int,
+            1,
+            SOLVING,
+            "start from the prior and this many less one random matrices",
+            1,
+        ),
+        Option("chunk", int, None, SOLVING, "the most starts to hold in memory at once", 1),
+        Option("seed", int, 0, MODELLING, "for every random choice"),
+        Option(
+            "resume", bool, False, ("adjust",), "go on from the checkpoint in the output folder"
+        ),
+        Option(
+            "distributed",
+            bool,
+            False,
+            ("adjust",),
+            "share the starts among the processes of a jax.distributed job",
+        ),
+        Option(
+            "tolerance",
+            float,
+            1e-5,
+            ("gradcheck",),
+            "the largest relative error that passes",
+            _POSITIVE,
+        ),
+    ],
+    "output": [
+        Option(
+            "out",
+            Path,
+            Path("irmjax-out"),
+            ("assign", *SOLVING, "gradcheck"),
+            "the folder for results",
+        ),
+        Option(
+            "demand_format",
+            ("csv", "square", "tntp", "omx"),
+            None,
+            SOLVING,
+            "also write the matrix like this (default: as it came in)",
+        ),
+        Option(
+            "period_hours",
+            float,
+            1.0,
+            SOLVING,
+            "the period that counts cover, since GEH is hourly",
+            _POSITIVE,
+        ),
+        Option(
+            "uncertainty",
+            bool,
+            False,
+            SOLVING,
+            "add standard errors, suggested counts and doubtful counts",
+        ),
+        Option("quiet", bool, False, ("assign", *SOLVING), "show no progress bar"),
+    ],
+}
+OPTIONS = {option.name: option for group in GROUPS.values() for option in group}
+# Settings too rich for a flag, with their TOML types.
+TABLES = {"objective": list, "start_points": list, "irm": dict, "acceptance": dict}

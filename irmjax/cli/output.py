@@ -1,0 +1,85 @@
+"""The output folder."""
+
+import json
+import math
+import tempfile
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from irmjax import __version__
+from irmjax.cli.inputs import input_files
+from irmjax.cli.session import EXIT_STOPPED_SHORT, Session
+from irmjax.errors import InputError
+from irmjax.io.api import FLOW_COLUMNS, link_rows
+from irmjax.io.cells import write_long
+from irmjax.io.files import write_csv, write_text
+from irmjax.network.demand import Demand
+from irmjax.network.network import Network
+from irmjax.status import Status
+
+FORMAT_VERSION = 1
+BASIC_FILES = "flows.csv", "demand.csv", "summary.json"
+
+
+class Output:
+    """Checks, before any solving, that `names` can be written and would overwrite no input."""
+
+    def __init__(self, session: Session, names: Iterable[str]) -> None:
+        self._session, self.folder = session, session.settings.out
+        self._written: list[str] = []
+        inputs = [*input_files(session.settings).values(), *filter(None, [session.settings.config])]
+        for path in (self.folder / name for name in names):
+            if path.exists() and (path.is_dir() or any(path.samefile(source) for source in inputs)):
+                raise InputError(
+                    f"{path}: this output would overwrite an input or a folder; choose another --out"
+                )
+
+    def create(self) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.folder).close()
+        except OSError as error:
+            raise InputError(
+                f"{self.folder}: cannot write results here: {error.strerror}"
+            ) from error
+
+    def path(self, name: str) -> Path:
+        self._written.append(name)
+        return self.folder / name
+
+    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        write_csv(self.path(name), header, rows)
+
+    def traffic(self, network: Network, demand: Demand, solved: Any) -> None:
+        self.table("flows.csv", FLOW_COLUMNS, link_rows(network, solved.flow, solved.cost))
+        write_long(self.path("demand.csv"), demand)
+
+    def summary(
+        self, status: Status, compile_seconds: float, solve_seconds: float, **figures: Any
+    ) -> int:
+        """Write summary.json, which lists the files written before it; return the exit code."""
+        session = self._session
+        seconds = {
+            "compile": compile_seconds,
+            "solve": solve_seconds,
+            "total": time.monotonic() - session.began,
+        }
+        content = {
+            "format_version": FORMAT_VERSION,
+            "irmjax_version": __version__,
+            "command": session.settings.command,
+            "status": status.name.lower(),
+            "converged": status.converged,
+            "message": status.message,
+            **{name: value if math.isfinite(value) else None for name, value in figures.items()},
+            "seconds": seconds,
+            "settings": session.settings.recorded(),
+            "notes": session.notes,
+            "files": self._written,
+        }
+        write_text(
+            self.folder / "summary.json", json.dumps(content, indent=2, allow_nan=False) + "\n"
+        )
+        return 0 if status.converged else EXIT_STOPPED_SHORT

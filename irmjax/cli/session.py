@@ -1,0 +1,95 @@
+"""The process around a command: JAX's settings, notes to the user, signals and the clock."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from irmjax.cli.config import Settings
+from irmjax.errors import InputError
+from irmjax.io.faults import log
+from irmjax.status import Status
+
+EXIT_FAILED_CHECK, EXIT_BAD_INPUT, EXIT_STOPPED_SHORT = 1, 2, 3
+_SIGNALS = signal.SIGINT, signal.SIGTERM
+
+
+class Session(logging.Handler):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self.settings, self.began, self.leads = settings, time.monotonic(), True
+        self.notes: list[str] = []
+        self._interrupted = False
+        self._handlers: dict[signal.Signals, Any] = {}
+
+    def __enter__(self) -> "Session":
+        for stream in sys.stdout, sys.stderr:
+            if hasattr(stream, "reconfigure"):  # a legacy console must not fail on an arrow
+                stream.reconfigure(errors="replace")
+        self._start_jax()
+        log.addHandler(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        log.removeHandler(self)
+        self._restore_signals()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self.notes:
+            self.notes.append(message)
+            print(f"note: {message}", file=sys.stderr)
+
+    def catch_signals(self) -> None:
+        """From here a first Ctrl-C or SIGTERM asks for the best result so far; a second is obeyed."""
+
+        def interrupt(*_: object) -> None:
+            self._interrupted = True
+            self._restore_signals()
+
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {number: signal.signal(number, interrupt) for number in _SIGNALS}
+
+    def reason_to_stop(self) -> Status | None:
+        limit = self.settings.max_seconds
+        if self._interrupted:
+            return Status.INTERRUPTED
+        return (
+            Status.TIME_LIMIT
+            if limit is not None and time.monotonic() - self.began >= limit
+            else None
+        )
+
+    def _restore_signals(self) -> None:
+        while self._handlers:
+            signal.signal(*self._handlers.popitem())
+
+    def _start_jax(self) -> None:
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+            try:
+                cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "irmjax"
+                cache.mkdir(parents=True, exist_ok=True)
+                jax.config.update("jax_compilation_cache_dir", str(cache))
+            except (OSError, RuntimeError):
+                pass  # without a writable home every run compiles
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        if self.settings.distributed and self.settings.command == "adjust":
+            rank = {
+                key: int(os.environ[name])
+                for key in ("num_processes", "process_id")
+                if (name := f"JAX_{key.upper()}") in os.environ
+            }
+            try:
+                jax.distributed.initialize(**rank)  # type: ignore[arg-type]
+            except ValueError as error:
+                raise InputError(
+                    f"--distributed: {str(error).splitlines()[0]} Outside a known cluster, set "
+                    "JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
+                ) from error
+            self.leads = jax.process_index() == 0

@@ -1,0 +1,51 @@
+"""A table of limits on single cells."""
+
+from typing import Any
+
+import numpy as np
+
+from irmjax.errors import InputError
+from irmjax.io.cells import CELL_KEYS
+from irmjax.io.faults import Faults
+from irmjax.io.table import read_table
+from irmjax.network.demand import Demand
+from irmjax.problem.measurements import CellFinder
+
+_LIMITS = {
+    "lower": ["lower", "min", "minimum"],
+    "upper": ["upper", "max", "maximum"],
+    "frozen": ["frozen", "fixed"],
+}
+
+
+def read_bounds(source: Any, demand: Demand, faults: Faults) -> dict[str, np.ndarray]:
+    """`Problem`'s lower, upper and frozen arguments."""
+    table = read_table(
+        source, CELL_KEYS | _LIMITS, [[*CELL_KEYS, name] for name in _LIMITS], faults
+    )
+    table.note_unused()
+    lower, upper, frozen = (
+        np.zeros(demand.n_cells),
+        np.full(demand.n_cells, np.inf),
+        np.zeros(demand.n_cells, bool),
+    )
+    cells = CellFinder(demand)
+    columns = (
+        table.ids("origin"),
+        table.ids("destination"),
+        table.numbers("lower"),
+        table.numbers("upper"),
+        table.flags("frozen"),
+    )
+    for row, (origin, destination, low, high, fixed) in enumerate(zip(*columns, strict=True)):
+        try:
+            at = cells.cell(origin, destination)
+        except InputError as error:
+            table.fault(row, str(error))
+            continue
+        lower[at], upper[at], frozen[at] = (
+            np.fmax(lower[at], low),
+            np.fmin(upper[at], high),
+            frozen[at] or bool(fixed),
+        )
+    return {"lower": lower, "upper": upper, "frozen": frozen}

@@ -1,0 +1,214 @@
+"""The TNTP text formats of Transportation Networks for Research, with tap-b's extra tags."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from irmjax.errors import InputError, some_of
+from irmjax.io.cells import CellData, cell_rows
+from irmjax.io.faults import MAX_LINKS, MAX_ZONES, Faults, note, within_limit
+from irmjax.io.files import read_text, write_text
+from irmjax.io.links import LinkData
+from irmjax.io.values import parse_id, parse_number
+from irmjax.network.demand import Demand
+
+_TAG = re.compile(r"\s*<([^>]*)>(.*)")
+_LIMITS = {"NUMBER OF ZONES": MAX_ZONES, "NUMBER OF NODES": MAX_LINKS, "NUMBER OF LINKS": MAX_LINKS}
+_NUMERIC_TAGS = {
+    *_LIMITS,
+    "FIRST THRU NODE",
+    "TOTAL OD FLOW",
+    "TOLL FACTOR",
+    "DISTANCE FACTOR",
+    "DEMAND MULTIPLIER",
+}
+_LINK_FIELDS = "capacity", "length", "time", "b", "power", "speed", "toll", "lanes"
+
+
+def looks_like_tntp(path: Path) -> bool:
+    opening = read_text(path)[:5000]
+    return bool(re.search(r"^\s*(<(NUMBER OF|END OF)|Origin\s+\d+\s*$)", opening, re.I | re.M))
+
+
+def _sections(path: Path) -> tuple[dict[str, float], str, list[tuple[int, str]]]:
+    """The numeric tags, the column headings' text, and the data lines without comments."""
+    tags, headings, lines = {}, [], []
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        data, _, comment = line.partition("~")
+        if tag := _TAG.match(data):
+            name = " ".join(tag[1].upper().split())
+            if name in _NUMERIC_TAGS:
+                tags[name] = _value(tag[2].strip(" \t;"), f"{path}, line {number}: <{name}>")
+                within_limit(path, tags[name], _LIMITS.get(name, 10**300), f"as <{name}>")
+            data = ""
+        if data.strip(" \t;\u00a0"):
+            lines.append((number, data))
+        elif not lines and "capacity" in line.lower():
+            headings.append(line.lower())
+    return tags, " ".join(headings), lines
+
+
+def _value(text: str, what: str, infinite: bool = False, signed: bool = False) -> float:
+    try:
+        # TNTP has no thousands separators, so a comma can only be a misplaced decimal mark.
+        value = parse_number(text.replace(",", "?"))
+    except ValueError:
+        value = math.nan
+    if value != value or (abs(value) == math.inf and not infinite):
+        raise InputError(f"{what} {text[:40]!r} is not a finite number")
+    if value < 0 and not signed:
+        raise InputError(f"{what} {text[:40]!r} is negative")
+    return value
+
+
+def _whole(text: str, what: str) -> int:
+    if not isinstance(label := parse_id(text), int):
+        raise InputError(f"{what} {text[:40]!r} is not a whole number")
+    return label
+
+
+def _factors(tags: dict[str, float]) -> dict[str, float]:
+    return {
+        name: tags[tag]
+        for name in ("toll", "distance")
+        if (tag := f"{name.upper()} FACTOR") in tags
+    }
+
+
+def read_tntp_links(path: Path, faults: Faults) -> LinkData:
+    tags, headings, lines = _sections(path)
+    within_limit(path, len(lines), MAX_LINKS, "links")
+    split = [(number, text, text.replace(";", " ").split()) for number, text in lines]
+    if split and "init" in split[0][1].lower():
+        del split[0]
+    usual = max(
+        Counter(len(fields) for *_, fields in split).items(), key=lambda x: x[::-1], default=(0,)
+    )[0]
+    ends, rows = [], []
+    for number, text, fields in split:
+        try:
+            by_tab = [cell.strip() for cell in text.replace(";", "").strip().split("\t")]
+            if len(fields) < usual and len(by_tab) == usual:
+                fields = by_tab  # an empty field must not shift the rest
+            if len(fields) != usual or usual < 7:
+                raise InputError(f"{len(fields)} fields where a link has {max(usual, 7)}")
+            pair = _whole(fields[0], "the from-node"), _whole(fields[1], "the to-node")
+        except InputError as error:
+            faults.add(path, str(error), f"line {number}")
+            continue
+        row = dict.fromkeys(_LINK_FIELDS, 0.0)
+        for name, cell in zip(_LINK_FIELDS, fields[2:], strict=False):
+            unused = name == "speed" or (name == "lanes" and "lanes" not in headings)
+            if not unused and (cell or name != "toll"):
+                try:
+                    row[name] = _value(cell, name, name in ("time", "capacity"), name == "toll")
+                except InputError as error:
+                    faults.add(path, str(error), f"line {number}")
+        ends.append(pair)
+        rows.append(list(row.values()))
+    if not rows:
+        raise InputError(f"{path}: no links were found")
+    if tags.get("NUMBER OF LINKS", len(split)) != len(split):
+        faults.add(
+            path,
+            f"the header promises {tags['NUMBER OF LINKS']:.0f} links, but there are {len(split)}",
+        )
+
+    values = dict(zip(_LINK_FIELDS, np.array(rows).T, strict=True))
+    if "lanes" in headings and "toll" not in headings.split("lanes")[0].rsplit("capacity", 1)[-1]:
+        per_lane = bool(re.search(r"(/|per[ _]?)lane", headings))
+        note(
+            path,
+            "the last columns are critical speed and lanes, so no tolls are read"
+            + per_lane * "; capacity is multiplied by lanes",
+        )
+        values["toll"] *= 0
+        values["capacity"] *= np.maximum(values["lanes"], 1) if per_lane else 1
+    closed = np.isinf(values["time"]) | (
+        (values["capacity"] == 0) & (values["b"] > 0) & (values["time"] > 0)
+    )
+    if closed.any():
+        names = (f"{ends[i][0]} → {ends[i][1]}" for i in np.flatnonzero(closed))
+        note(
+            path,
+            f"closed, having an infinite time or no capacity: {some_of(names, int(closed.sum()))}",
+        )
+    values["time"][closed], values["closed"] = 0, closed
+    nodes = {node for pair in ends for node in pair}
+    return LinkData(
+        [a for a, _ in ends],
+        [b for _, b in ends],
+        list(range(1, len(ends) + 1)),
+        values,
+        no_through=[node for node in nodes if 0 < node < tags.get("FIRST THRU NODE", 0)],
+        factors=_factors(tags),
+    )
+
+
+def read_tntp_nodes(path: Path, faults: Faults) -> dict[Any, Any]:
+    points = {}
+    for at, (number, text) in enumerate(_sections(path)[2]):
+        node, x, y, *_ = *text.replace(";", " ").split(), "", ""
+        try:
+            points[_whole(node, "the node")] = (
+                _value(x, "x", signed=True),
+                _value(y, "y", signed=True),
+            )
+        except InputError as error:
+            if at:  # the first line may be a header
+                faults.add(path, str(error), f"line {number}")
+    return points
+
+
+def read_tntp_cells(path: Path, faults: Faults) -> CellData:
+    tags, _, lines = _sections(path)
+    data, origin, total = CellData("tntp", factors=_factors(tags)), None, 0.0
+    zones: dict[int, None] = {}
+    for number, text in lines:
+        try:
+            if opening := re.match(r"\s*origin\s*(\S*)", text, re.I):
+                origin, text = _whole(opening[1], "the origin"), text[opening.end() :]
+                zones[origin] = None
+            for entry in filter(None, re.split(r"[;\s]+", re.sub(r"\s*:\s*", ":", text))):
+                zone, colon, value = entry.partition(":")
+                if origin is None or not colon:
+                    raise InputError(
+                        f"{entry[:40]!r} is not a 'destination : trips' entry under an Origin"
+                    )
+                pair = origin, _whole(zone, "the destination")
+                if trips := _value(value, f"demand {origin} → {zone}:"):
+                    if pair in data.cells:
+                        raise InputError(f"cell {origin} → {zone} is given twice")
+                    data.cells[pair], total = (
+                        trips * tags.get("DEMAND MULTIPLIER", 1),
+                        total + trips,
+                    )
+        except InputError as error:
+            faults.add(path, str(error), f"line {number}")
+    promised = tags.get("TOTAL OD FLOW", total)
+    if abs(promised - total) > 1e-4 * total and not faults:
+        note(
+            path,
+            f"the header promises {promised:,.6g} trips but the cells hold {total:,.6g}: is it complete?",
+        )
+    data.zones = sorted({*zones, *(destination for _, destination in data.cells)})
+    return data
+
+
+def write_tntp_cells(path: Path, demand: Demand, zones: list[Any]) -> None:
+    cells = sorted(cell_rows(demand, demand.trips))
+    total = math.fsum(trips for *_, trips in cells)
+    lines = [f"<NUMBER OF ZONES> {len(zones)}", f"<TOTAL OD FLOW> {total!r}", "<END OF METADATA>"]
+    for origin, group in itertools.groupby(cells, key=lambda cell: cell[0]):
+        entries = [f"{destination:6} : {trips!r};" for _, destination, trips in group]
+        lines += [
+            "",
+            f"Origin {origin}",
+            *(" ".join(entries[i : i + 5]) for i in range(0, len(entries), 5)),
+        ]
+    write_text(path, "\n".join(lines) + "\n")

@@ -1,0 +1,187 @@
+"""The report: one self-contained HTML file."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from irmjax.analysis.acceptance import Criteria, Verdict, assess, compared, geh
+from irmjax.analysis.diagnosis import Finding
+from irmjax.analysis.uncertainty import Uncertainty
+from irmjax.equilibrium.assign import assign
+from irmjax.io.files import write_text
+from irmjax.problem.method import Adjustment, objective_of, traffic_of
+from irmjax.problem.problem import Problem
+from irmjax.problem.traffic import Traffic
+from irmjax.report import markup, plots
+from irmjax.run.adjust import MultiStart
+from irmjax.status import Status
+
+_LISTED = 15
+_FIT_TOPICS = "Fitted counts", "Held-out counts", "Screenlines"
+
+
+def write_report(
+    path: Any,
+    problem: Problem,
+    result: Adjustment | MultiStart,
+    *,
+    before: Any = None,
+    criteria: Criteria | None = None,
+    uncertainty: Uncertainty | None = None,
+    findings: Sequence[Finding] | None = None,
+    notes: Sequence[str] = (),
+    settings: Mapping[str, Any] | None = None,
+) -> None:
+    """`before` is the prior's equilibrium; it is computed if not given."""
+    best, criteria = (
+        result.best if isinstance(result, MultiStart) else result,
+        criteria or Criteria(),
+    )
+    solved = bool(np.isfinite(best.objective))
+    verdicts = assess(problem, best, criteria) if solved else []
+    parts = [markup.banners(_headlines(best, verdicts))]
+    if solved:
+        before = assign(problem.network, problem.prior) if before is None else before
+        parts += _results(problem, best, before, criteria, verdicts)
+    if solved and isinstance(result, MultiStart):
+        parts += _starts(result)
+    if uncertainty is not None:
+        parts += _uncertainty(problem, best, uncertainty)
+    if findings is not None:
+        rows = [(f.kind, f.size, f.message) for f in findings[: 3 * _LISTED]]
+        parts += [
+            markup.heading("Doubtful observations"),
+            markup.paragraph(f"{len(findings)} found."),
+            markup.table(["Kind", "Standard deviations", "What"], rows),
+        ]
+    if notes:
+        parts += [markup.heading("Notes on the inputs"), markup.bullets(notes)]
+    if settings:
+        parts += [
+            markup.heading("Settings"),
+            markup.table(
+                ["Setting", "Value"], [(key, str(value)) for key, value in settings.items()]
+            ),
+        ]
+    write_text(Path(path), markup.page("Matrix adjustment report", parts))
+
+
+def _headlines(
+    result: Adjustment, verdicts: list[Verdict]
+) -> Iterator[tuple[bool | None, str, str]]:
+    status = Status(int(result.status))
+    reason = status.message.partition(": ")[2] or "the optimality test is met"
+    title = "Converged" if status.converged else "Not converged"
+    yield status.converged, title, f"After {int(result.iterations)} iterations: {reason}."
+    for is_fit, subject in (True, "Fit to counts"), (False, "Change to the matrix"):
+        own = [v for v in verdicts if (v.topic in _FIT_TOPICS) == is_fit and v.passed is not None]
+        failed = list(dict.fromkeys(v.topic.lower() for v in own if not v.passed))
+        if failed:
+            yield False, f"{subject}: not acceptable", f"Outside the limits: {', '.join(failed)}."
+        elif own:
+            yield True, f"{subject}: acceptable", f"{len(own)} of {len(own)} tests pass."
+
+
+def _results(
+    problem: Problem, result: Adjustment, before: Any, criteria: Criteria, verdicts: list[Verdict]
+) -> Iterator[str]:
+    prior = traffic_of(problem, before)
+    overview = [
+        ("Objective", objective_of(problem, prior), float(result.objective)),
+        (
+            "Trips",
+            float(np.sum(np.asarray(prior.demand))),
+            float(np.sum(np.asarray(result.demand))),
+        ),
+    ]
+    yield markup.table(["", "Before", "After"], overview)
+    if any(seen.kind == "count" for seen in problem.observations):
+        yield markup.heading("Modelled against counted")
+        yield markup.image(
+            plots.fit(problem, result, before, criteria),
+            "Modelled against counted flows, before and after",
+        )
+    yield markup.heading("Acceptance tests")
+    yield markup.table(["Subject", "Test", "Value", "Limit", "Outcome"], verdicts)
+    yield markup.paragraph(
+        f"GEH is on hourly flows, from a period of {criteria.period_hours:g} h. Default limits follow UK TAG unit M3.1 as "
+        "reported second-hand. A large change to the matrix means that the prior and the counts disagree."
+    )
+    coordinates = problem.network.coordinates
+    if coordinates is not None and np.isfinite(coordinates).all(axis=1).sum() > 1:
+        yield markup.heading("Map")
+        yield markup.image(
+            plots.network_map(problem, result, criteria),
+            "The network, with counted links coloured by GEH",
+        )
+    yield markup.heading("Convergence")
+    yield markup.image(
+        plots.convergence(result), "The objective and the method's measures by iteration"
+    )
+    yield markup.paragraph(
+        f"{int(result.assignments)} assignments; the final one has a relative gap of {max(float(result.relative_gap), 0):.1e}."
+    )
+    yield from _worst(problem, prior, result.traffic, criteria)
+    yield markup.heading("Change to the matrix")
+    yield markup.image(
+        plots.matrix_change(problem, result), "Cells and trip lengths, before and after"
+    )
+
+
+def _worst(problem: Problem, before: Traffic, after: Traffic, criteria: Criteria) -> Iterator[str]:
+    for seen in problem.observations:
+        modelled, observed = compared(seen, after)
+        is_count = seen.kind == "count"
+        score = (
+            geh(modelled, observed, criteria.period_hours)
+            if is_count
+            else 100 * np.abs(modelled - observed) / np.maximum(observed, 1e-9)
+        )
+        columns = np.stack(
+            [observed, seen.modelled(before), seen.modelled(after), np.round(score, 1)], axis=1
+        )
+        for held, label in (False, "fitted"), (True, "held-out"):
+            at = np.flatnonzero(np.asarray(seen.held_out) == held)
+            if len(at):
+                worst = at[np.argsort(-score[at], kind="stable")[:_LISTED]]
+                rows = [
+                    (
+                        seen.name(i) + " (ceiling)" * bool(np.asarray(seen.ceiling)[i]),
+                        *columns[i].tolist(),
+                    )
+                    for i in worst
+                ]
+                yield markup.heading(f"Worst {label} {seen.kind}s ({len(worst)} of {len(at):,})")
+                yield markup.table(
+                    ["Where", "Observed", "Before", "After", "GEH" if is_count else "% error"], rows
+                )
+
+
+def _starts(starts: MultiStart) -> Iterator[str]:
+    group = np.asarray(starts.group)
+    yield markup.heading("Spread over starts")
+    yield markup.paragraph(
+        f"{(group >= 0).sum():,} of {len(group):,} starts converged, to {group.max() + 1:,} distinct end point(s). The best is reported."
+    )
+    yield markup.image(plots.spread_over_starts(starts), "The final objective of each start")
+
+
+def _uncertainty(problem: Problem, result: Adjustment, uncertainty: Uncertainty) -> Iterator[str]:
+    yield markup.heading("Uncertainty")
+    yield markup.image(
+        plots.uncertainty(result, uncertainty), "Standard errors of cells and link flows"
+    )
+    yield markup.paragraph("Where more counts would help most, in order:")
+    flow = np.asarray(result.flow)
+    rows = [
+        (
+            problem.network.link_name(s.link),
+            float(flow[s.link]),
+            float(uncertainty.link_error[s.link]),
+            100 * s.variance_removed,
+        )
+        for s in uncertainty.suggest_counts()
+    ]
+    yield markup.table(["Link", "Flow", "Standard error", "% of cell variance removed"], rows)

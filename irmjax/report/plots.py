@@ -1,0 +1,221 @@
+"""Plots of an adjustment. They use no global Matplotlib state, so they need no display."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from irmjax.analysis.acceptance import Criteria, compared, geh, pooled
+from irmjax.analysis.gradcheck import GradientCheck
+from irmjax.analysis.uncertainty import Uncertainty
+from irmjax.network.skim import distance_skim
+from irmjax.problem.method import Adjustment, traffic_of
+from irmjax.problem.problem import Problem
+from irmjax.run.adjust import MultiStart
+
+BLUE, AMBER, RED, GREY = "#0072b2", "#e69f00", "#c1272d", "#b8bcc2"
+
+
+def _figure(columns: int, height: float = 4.0) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(9, height), layout="constrained")
+    axes = list(figure.subplots(1, columns, squeeze=False)[0])
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def fit(
+    problem: Problem, result: Adjustment, before: Any, criteria: Criteria | None = None
+) -> Figure:
+    """Modelled against counted flows. `before` is the prior's equilibrium."""
+    c, (figure, axes) = criteria or Criteria(), _figure(2, 4.4)
+    both = [pooled(problem, traffic_of(problem, solved), "count") for solved in (before, result)]
+    top = 1.05 * max(1e-9, *(np.nanmax(x[:2], initial=0) for x in both))
+    counted, k = np.linspace(0, top, 200), c.geh**2 * c.period_hours
+    reach = np.sqrt(k * counted + k**2 / 16)
+    for ax, title, (modelled, observed, held_out) in zip(
+        axes, ("Before", "After"), both, strict=True
+    ):
+        ax.fill_between(
+            counted,
+            counted + k / 4 - reach,
+            counted + k / 4 + reach,
+            color="#e8eef3",
+            label=f"GEH < {c.geh:g}",
+        )
+        ax.plot(counted, counted, color=GREY, linewidth=0.8)
+        for held, colour, marker, label in (
+            (False, BLUE, "o", "fitted"),
+            (True, AMBER, "D", "held out"),
+        ):
+            if (at := held_out == held).any():
+                ax.scatter(
+                    observed[at],
+                    modelled[at],
+                    14,
+                    colour,
+                    marker=marker,
+                    alpha=0.75,
+                    linewidths=0,
+                    label=label,
+                )
+        ax.set(
+            title=title, xlabel="counted flow", ylabel="modelled flow", xlim=(0, top), ylim=(0, top)
+        )
+    axes[0].legend(frameon=False, loc="upper left")
+    return figure
+
+
+def network_map(problem: Problem, result: Adjustment, criteria: Criteria | None = None) -> Figure:
+    """Links by flow, with counted ones coloured by GEH. The network needs coordinates."""
+    c, network = criteria or Criteria(), problem.network
+    if network.coordinates is None:
+        raise ValueError("the network has no coordinates")
+    points = np.array(network.coordinates)
+    if (np.nanmax(np.abs(points), axis=0) <= (180, 85)).all() and np.nanmax(
+        points[:, 1]
+    ) - np.nanmin(points[:, 1]) < 5:
+        points[:, 0] *= np.cos(
+            np.radians(np.nanmean(points[:, 1]))
+        )  # degrees of longitude are shorter
+    ends = np.stack(
+        [points[network.node_ids.find(nodes)] for nodes in (network.from_node, network.to_node)],
+        axis=1,
+    )
+    along = ends[:, 1] - ends[:, 0]
+    length = np.linalg.norm(along, axis=1, keepdims=True)
+    # Shift each link to its right, so that both directions show.
+    ends += (0.05 * np.nanmedian(length) * along[:, ::-1] * (1, -1) / np.maximum(length, 1e-300))[
+        :, None
+    ]
+    worst = np.full(network.n_links, -1.0)
+    for seen in (seen for seen in problem.observations if seen.kind == "count"):
+        score = geh(*compared(seen, result.traffic), c.period_hours)
+        np.maximum.at(worst, np.asarray(seen.member), score[np.asarray(seen.row)])
+    flow = np.asarray(result.flow)
+    figure, (ax,) = _figure(1, 7.5)
+    ax.add_collection(
+        LineCollection(list(ends), colors=GREY, linewidths=0.3 + 2 * flow / max(flow.max(), 1e-9))
+    )
+    handles = [Line2D([], [], color=GREY, label="not counted (width: flow)")]
+    bands = (
+        (0, BLUE, f"GEH < {c.geh:g}"),
+        (c.geh, AMBER, f"GEH {c.geh:g} to {2 * c.geh:g}"),
+        (2 * c.geh, RED, f"GEH ≥ {2 * c.geh:g}"),
+    )
+    for least, colour, label in bands:
+        ax.add_collection(
+            LineCollection(
+                list(ends[worst >= least]), colors=colour, linewidths=3 if least else 1.6
+            )
+        )
+        handles.append(Line2D([], [], color=colour, linewidth=2.5, label=label))
+    ax.autoscale()
+    ax.set_aspect("equal")
+    ax.axis("off")
+    figure.legend(handles=handles, frameon=False, loc="outside lower center", ncols=4)
+    return figure
+
+
+def convergence(result: Adjustment) -> Figure:
+    figure, (left, right) = _figure(2, 3.4)
+    history = result.history
+    objective = np.asarray(history.objective)
+    left.plot(objective, "o-", color=BLUE, markersize=3)
+    left.set(
+        ylabel="objective",
+        yscale="log" if (objective[np.isfinite(objective)] > 0).all() else "linear",
+    )
+    for values, colour, label in (
+        (history.tangent_norm, BLUE, "‖r_tan‖"),
+        (history.radius, AMBER, "radius δ"),
+        (history.constraint_norm, RED, "‖C‖"),
+    ):
+        shown = np.where(np.isfinite(values) & (np.asarray(values) > 1e-15), values, np.nan)
+        if not np.isnan(shown).all():
+            right.semilogy(shown, ".-", color=colour, label=label)
+            right.legend(frameon=False)
+    for ax in left, right:
+        ax.set_xlabel("iteration")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def matrix_change(problem: Problem, result: Adjustment) -> Figure:
+    """Cells and trip lengths, before and after."""
+    figure, (left, right) = _figure(2)
+    routed = np.asarray(problem.prior.pairs.routed)
+    before, after = np.asarray(problem.prior.trips)[routed], np.asarray(result.demand)[routed]
+    left.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    left.plot(before, after, ".", color=BLUE, markersize=4, alpha=0.5, markeredgewidth=0)
+    left.set(xlabel="prior trips in cell", ylabel="adjusted trips")
+    distance = distance_skim(problem.network, problem.prior)[routed]
+    right.hist(distance, 25, weights=before, color=GREY, label="prior")
+    right.hist(
+        distance, 25, weights=after, color=BLUE, histtype="step", linewidth=1.5, label="adjusted"
+    )
+    right.set(
+        xlabel="trip length" if problem.network.length.any() else "free-flow cost", ylabel="trips"
+    )
+    right.legend(frameon=False)
+    return figure
+
+
+def uncertainty(result: Adjustment, errors: Uncertainty) -> Figure:
+    figure, axes = _figure(2, 3.6)
+    panels = (
+        (result.demand, errors.cell_error, "trips in cell"),
+        (result.flow, errors.link_error, "link flow"),
+    )
+    for ax, (values, error, label) in zip(axes, panels, strict=True):
+        ax.plot(values, error, ".", color=BLUE, markersize=4, alpha=0.5, markeredgewidth=0)
+        ax.set(xlabel=label, ylabel="standard error")
+    return figure
+
+
+def spread_over_starts(starts: MultiStart) -> Figure:
+    figure, (ax,) = _figure(1, 3.2)
+    order = np.argsort(starts.results.objective)
+    objective, converged = (
+        np.asarray(starts.results.objective)[order],
+        np.asarray(starts.results.converged)[order],
+    )
+    for at, colour, label in (converged, BLUE, "converged"), (~converged, RED, "not converged"):
+        if at.any():
+            ax.plot(
+                1 + np.flatnonzero(at), objective[at], "o", color=colour, markersize=4, label=label
+            )
+    ax.set(xlabel="start, best first", ylabel="final objective")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False)
+    return figure
+
+
+def taylor_remainders(checks: Mapping[str, GradientCheck]) -> Figure:
+    """A right derivative's remainder falls as h² until rounding takes over; a wrong one's as h."""
+    figure, (left, right) = _figure(2)
+    for name, check in checks.items():
+        remainders = np.where(check.remainders > 0, check.remainders, np.nan)
+        left.loglog(check.steps, remainders / remainders[0], ".-")
+        right.loglog(
+            check.steps,
+            np.maximum(check.errors, 1e-17),
+            ".-",
+            label=f"{name}: {check.verdict}".replace("$", r"\$"),
+        )
+    steps = next(iter(checks.values())).steps
+    for power, style, label in (1, ":", "h: wrong, or a kink"), (2, "--", "h²: right"):
+        left.loglog(
+            steps, (steps / steps[0]) ** power, style, color="black", linewidth=0.8, label=label
+        )
+    left.set(xlabel="step h", ylabel="Taylor remainder, relative to the first")
+    right.set(xlabel="step h", ylabel="error of central differences")
+    left.legend(frameon=False)
+    figure.legend(
+        *right.get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=3
+    )
+    return figure
