@@ -152,8 +152,9 @@ class IRM(Method):
         tried, trial_lagrangian = self._restore(problem, loop, demand)
         objective, assigned = tried.restored.objective, tried.equilibrium.status
         usable = (assigned == Status.CONVERGED) & jnp.isfinite(objective)
-        # An objective that is tiny from the start is measured in its own unit.
-        unit = jnp.where(loop.unit > 0, loop.unit, jnp.clip(jnp.abs(objective), 1e-12, 1))
+        # An objective that is tiny throughout is measured in its own unit.
+        curvature = problem.objective.cell_curvature(demand) @ problem.scale**2
+        unit = jnp.where(loop.unit > 0, loop.unit, jnp.clip(jnp.abs(objective) + curvature, 1e-12, 1))
 
         passed, theta = self._judge(problem, loop, tried, trial_lagrangian, unit)
         accepted = usable & passed & ~refresh

@@ -69,9 +69,10 @@ def adjust_many(
     callback: Callback | None = None,
     resume: Progress | None = None,
 ) -> MultiStart:
-    """Solve from each row of `starts`, as one compiled `vmap` spread over all devices.
+    """Solve from each row of `starts`, in compiled chunks that are spread over all devices.
 
-    At most about `chunk` starts are in memory at once; the default suits the problem's size.
+    A chunk of about `chunk` starts is one `vmap`. The default size suits the problem and the
+    device; on a CPU it runs the starts of all but tiny problems in turn, which is faster there.
     """
     starts = np.asarray(floats(starts))
     if starts.ndim != 2 or starts.shape[1] != problem.prior.n_cells or not len(starts):

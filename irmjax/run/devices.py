@@ -1,6 +1,7 @@
 """Spreading a batch over every device, on one machine or, under `jax.distributed`, several."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -18,19 +19,18 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), ("starts",))
 
 
-def over_starts(function: Callable[[Any, Any], Tree], shared: Any, batch: Any) -> Tree:
-    """`function(shared, member)` for each member of the batch. Devices never wait for each other."""
+def over_starts(function: Callable[[Any, Any], Tree], shared: Any, batch: Any, lockstep: bool) -> Tree:
+    """`function(shared, member)` for each member: by `vmap`, or else in turn on each device."""
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def local(arrays: Any, members: Any) -> Tree:
-        return jax.vmap(lambda member: function(eqx.combine(arrays, rest), member))(members)
+        one = partial(function, eqx.combine(arrays, rest))
+        return jax.vmap(one)(members) if lockstep else jax.lax.map(one, members)
 
     if jax.device_count() == 1:
         return local(arrays, batch)
-    specs = _SHARED, _SPLIT
-    return jax.shard_map(local, mesh=_mesh(), in_specs=specs, out_specs=_SPLIT, check_vma=False)(
-        arrays, batch
-    )
+    specs = {"in_specs": (_SHARED, _SPLIT), "out_specs": _SPLIT}
+    return jax.shard_map(local, mesh=_mesh(), check_vma=False, **specs)(arrays, batch)  # type: ignore[call-overload]
 
 
 def placed(tree: Tree, split: bool) -> Tree:

@@ -1,6 +1,7 @@
 """The host's part of a run: chunks of starts, progress, stopping early, and growing the store."""
 
 import dataclasses
+import enum
 import time
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +20,17 @@ from irmjax.status import Status
 
 _ALL_STEPS = 2**30
 _SECONDS_PER_CALLBACK = 0.25
-_CHUNK_BYTES = 2**24
+# The state of one chunk, per device.
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**26, 2**29
+# In lockstep every inner loop waits for the slowest start. A CPU gains only while one start's
+# arrays are so small that overheads outweigh that.
+_LOCKSTEP_BYTES, _CPU_LANES = 2**14, 256
+
+
+class Mode(enum.Enum):
+    ALONE = enum.auto()
+    IN_TURN = enum.auto()
+    LOCKSTEP = enum.auto()
 
 
 @dataclasses.dataclass
@@ -45,27 +56,27 @@ def run_steps(problem: Problem, method: Method, state: State, steps: Any = _ALL_
     )[0]
 
 
-def _each(function: Callable[[Any, Any], Any], shared: Any, batch: Any, alone: bool) -> Any:
-    """Map over the leading axis. A lone start skips `vmap`, which would slow its inner loops."""
-    if not alone:
-        return over_starts(function, shared, batch)
+def _each(function: Callable[[Any, Any], Any], shared: Any, batch: Any, mode: Mode) -> Any:
+    """Map over the leading axis. A lone start needs no mapping, and stays on one device."""
+    if mode != Mode.ALONE:
+        return over_starts(function, shared, batch, mode == Mode.LOCKSTEP)
     return jax.tree.map(lambda x: x[None], function(shared, jax.tree.map(lambda x: x[0], batch)))
 
 
 @eqx.filter_jit
-def _begin(shared: tuple[Problem, Method], batch: tuple[Array, Adjustment], alone: bool) -> State:
-    return _each(lambda s, member: s[1].init(s[0], *member), shared, batch, alone)
+def _begin(shared: tuple[Problem, Method], batch: tuple[Array, Adjustment], mode: Mode) -> State:
+    return _each(lambda s, member: s[1].init(s[0], *member), shared, batch, mode)
 
 
 @eqx.filter_jit(donate="all-except-first")
-def _advance(shared: tuple[Problem, Method, Array, Array], states: State, alone: bool) -> State:
+def _advance(shared: tuple[Problem, Method, Array, Array], states: State, mode: Mode) -> State:
     def advance(shared: tuple[Problem, Method, Array, Array], state: State) -> State:
         problem, method, steps, stop = shared
         asked = (stop != Status.RUNNING) & state.running
         state = jax.lax.cond(asked, lambda: method.stop(state, stop), lambda: state)
         return run_steps(problem, method, state, steps)
 
-    return _each(advance, shared, states, alone)
+    return _each(advance, shared, states, mode)
 
 
 def fresh_progress(problem: Problem, method: Method, starts: np.ndarray) -> Progress:
@@ -101,16 +112,15 @@ def drive(
 ) -> Progress:
     """Run every unfinished start to its end, updating `progress` in place."""
     problem, status = without_names(problem), progress.results.status
-    alone = len(status) == 1
     for growth in range(MAX_GROWTHS + 1):
         if growth:
             status[status == Status.OUT_OF_CAPACITY] = Status.RUNNING
             problem = eqx.tree_at(lambda p: p.prior, problem, problem.prior.with_room(2))
         pending = np.flatnonzero(status == Status.RUNNING)
-        size = 1 if alone else _chunk_size(problem, method, len(pending), chunk)
+        size, mode = (1, Mode.ALONE) if len(status) == 1 else _plan(problem, method, len(pending), chunk)
         for first in range(0, len(pending), size):
             members = np.resize(pending[first : first + size], size)
-            stop = _run_chunk(problem, method, progress, members, alone, callback)
+            stop = _run_chunk(problem, method, progress, members, mode, callback)
             if stop != Status.RUNNING:
                 status[np.isin(status, [Status.RUNNING, Status.OUT_OF_CAPACITY])] = stop
                 return progress
@@ -119,16 +129,20 @@ def drive(
     return progress
 
 
-def _chunk_size(problem: Problem, method: Method, n_starts: int, chunk: int | None) -> int:
-    """Equal chunks that divide over the devices; by default small enough to stay near the cache."""
-    devices = jax.device_count()
+def _plan(problem: Problem, method: Method, n_starts: int, chunk: int | None) -> tuple[int, Mode]:
+    """Equal chunks that divide over the devices, and how each device runs its share."""
+    devices, mode = jax.device_count(), Mode.LOCKSTEP
     if chunk is None:
         state = eqx.filter_eval_shape(lambda p, m: m.init(p, p.prior.trips), problem, method)
-        each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
-        budget = _CHUNK_BYTES if jax.default_backend() == "cpu" else 32 * _CHUNK_BYTES
-        chunk = devices * max(1, budget // each)
+        each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state.inner))
+        if jax.default_backend() != "cpu":
+            chunk = devices * int(np.clip(_ACCELERATOR_BYTES // each, 1, 16_384))
+        elif each <= _LOCKSTEP_BYTES:
+            chunk = devices * _CPU_LANES
+        else:
+            chunk, mode = devices * max(1, _CPU_BYTES // each), Mode.IN_TURN
     n_chunks = max(1, -(-n_starts // chunk))
-    return devices * max(1, -(-n_starts // (n_chunks * devices)))
+    return devices * max(1, -(-n_starts // (n_chunks * devices))), mode
 
 
 def _run_chunk(
@@ -136,21 +150,22 @@ def _run_chunk(
     method: Method,
     progress: Progress,
     members: np.ndarray,
-    alone: bool,
+    mode: Mode,
     callback: Callback | None,
 ) -> int:
     """Run these starts to their end. Returns the status that the callback stopped them with."""
+    alone = mode == Mode.ALONE
 
     def place(tree: Any, split: bool) -> Any:
         return tree if alone else placed(tree, split)
 
     def advance(states: State, steps: int, stop: int) -> State:
         limits = place((np.array(steps, np.int32), np.array(stop, np.int32)), False)
-        return jax.block_until_ready(_advance((*shared, *limits), states, alone))
+        return jax.block_until_ready(_advance((*shared, *limits), states, mode))
 
     began, shared = time.perf_counter(), place((problem, method), False)
     batch = jax.tree.map(lambda x: x[members], (progress.iterates, progress.results))
-    states = advance(_begin(shared, place(batch, True), alone), 0, Status.RUNNING)
+    states = advance(_begin(shared, place(batch, True), mode), 0, Status.RUNNING)
     progress.compile_seconds += time.perf_counter() - began
 
     steps, stop = 1 if callback else _ALL_STEPS, int(Status.RUNNING)

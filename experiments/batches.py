@@ -1,0 +1,65 @@
+"""Time per start of a batch, against calling the compiled solver in a loop."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import numpy as np
+
+import irmjax
+from experiments.common import CASES_HELP, Table, cases, configure, formulations, timed
+
+
+def main() -> None:
+    config = configure("batches", __doc__, cases=CASES_HELP)
+    jax.config.update("jax_num_cpu_devices", config.cpu_devices)
+
+    def runs() -> Iterator[tuple[str, irmjax.Problem, irmjax.IRM, np.ndarray]]:
+        starts = np.random.default_rng(config.seed).uniform(
+            *config.example_range, (config.example_starts, 2)
+        )
+        for name, method in formulations(config.formulations).items():
+            yield f"paper's example, {name}", irmjax.paper_example(), method, starts
+        for name, case in cases(config):
+            problem = irmjax.Problem(case.network, case.prior, case.counts)
+            yield (
+                f"{name}, reduced",
+                problem,
+                irmjax.IRM(),
+                irmjax.random_starts(problem, config.city_starts, config.seed),
+            )
+
+    table = Table(
+        config.out / "batches.md",
+        "Problem",
+        "Starts",
+        "% within 1e-4 of the best",
+        "Batch, ms a start",
+        "Loop, ms a start",
+        "Speed-up",
+    )
+    for name, problem, method, starts in runs():
+        batch = partial(irmjax.adjust_many, problem, starts, method, chunk=config.chunk or None)
+        single = jax.jit(lambda start, p=problem, m=method: irmjax.adjust(p, m, start=start))
+        found, sample = batch(), starts[: config.looped_starts]
+        jax.block_until_ready(single(starts[0]))
+        batched = timed(batch, config.repeats)[1] / len(starts)
+        looped = timed(
+            lambda f=single, xs=sample: [jax.block_until_ready(f(x)) for x in xs], config.repeats
+        )[1] / len(sample)  # type: ignore[misc]
+        same = (
+            np.abs(np.asarray(found.results.demand) - np.asarray(found.best.demand)).max(axis=1)
+            < 1e-4
+        )
+        table.add(
+            name,
+            len(starts),
+            f"{100 * same.mean():.2f}",
+            1e3 * batched,
+            1e3 * looped,
+            looped / batched,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""irmjax beside its peers, on the same inputs and under one yardstick."""

@@ -1,0 +1,78 @@
+"""The examples, and the Python in the manual, run and do what they say."""
+
+import re
+import runpy
+import shutil
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import irmjax
+from irmjax.cli import main
+from tests.conftest import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_new_objective():
+    result = example("new_objective")["result"]
+    assert result.converged and result.objective < result.history.objective[0]
+
+
+def test_weight_sweep():
+    found = example("weight_sweep")
+    J, counts, prior = np.array([[2, 1], [1, 2]]) / 3, np.array([2.0, 2.4]), np.array([1.5, 1.75])
+    for weight, demand in zip(found["weights"], found["results"].demand, strict=True):
+        assert_allclose(
+            demand,
+            np.linalg.solve(J.T @ J + weight * np.eye(2), J.T @ counts + weight * prior),
+            atol=1e-3,
+        )
+
+
+def test_neural_prior():
+    losses = example("neural_prior")["losses"]
+    assert losses[-1] < 0.05 * losses[0]
+
+
+def test_braess_tolls_reach_the_system_optimum():
+    found = example("braess_tolls")
+    assert_allclose(found["total_time"](found["tolls"]), 498, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if re.search("```(python|toml)", p.read_text())], ids=lambda p: p.name
+)
+def test_code_in_the_manual(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in re.findall(r"```(python|toml)\n(.*?)```", page.read_text(), re.S):
+        if language == "python":
+            exec(code, names)
+        else:
+            (tmp_path / "run.toml").write_text(code)
+            inputs = {"network": "links", "demand": "prior", "counts": "counts"}
+            assert (
+                main(
+                    [
+                        "check",
+                        "run.toml",
+                        *(f"--{flag}=configs/paper/{name}.csv" for flag, name in inputs.items()),
+                    ]
+                )
+                == 0
+            )
+    assert "result" not in names or names["result"].converged
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs/api.md").read_text()
+    assert [
+        name for name in irmjax.__all__ if f"`{name}" not in text or not getattr(irmjax, name)
+    ] == []

@@ -1,0 +1,169 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+from scipy.linalg import null_space
+from scipy.optimize import minimize
+
+import irmjax
+from irmjax import paper
+from irmjax.irm.merit import largest_penalty
+from irmjax.irm.projection import project
+from irmjax.irm.tangent import tangent_space
+from tests.networks import braess, nguyen_dupuis, random_network
+
+TABLE_1 = [[1, 2], [1, 1], [1, 1.5], [1.8, 2]]
+PUBLISHED_ITERATIONS = [14, 10, 12, 9]
+
+
+def restored(problem, trips):
+    solved = irmjax.assign(problem.network, problem.prior.with_trips(trips), gap=1e-14)
+    return jax.jit(paper.restored_point)(problem, jnp.asarray(trips), solved)
+
+
+def test_operators_and_derivative_equal_the_matrices_of_section_4():
+    problem = irmjax.paper_example()
+    network, z = problem.network, restored(problem, [1.0, 2.5])
+    incidence = np.array([[-1, -1, 0, 0], [1, 0, -1, 1], [0, 1, 1, -1]])
+    R, M = np.hstack([np.eye(4)] * 2), np.kron(np.eye(2), incidence)
+    Gamma = np.array([[-1, 1, 0, 0, 0, 0], [0, 0, 0, -1, 0, 1]]).T
+    assert_allclose(paper.dense(paper.R, z.X), R)
+    assert_allclose(paper.dense(functools.partial(paper.M, network), z.X), M)
+    assert_allclose(
+        paper.dense(functools.partial(paper.Gamma, network, problem.prior), z.demand), Gamma
+    )
+    expected = np.block(
+        [
+            [np.zeros((8, 2)), R.T @ R, M.T, -np.eye(8)],
+            [Gamma, -M, np.zeros((6, 6)), np.zeros((6, 8))],
+            [np.zeros((8, 2)), np.diag(z.beta.ravel()), np.zeros((8, 6)), np.diag(z.X.ravel())],
+        ]
+    )
+    assert_allclose(paper.dense(paper.C_prime(problem, z), z), expected, atol=1e-14)
+    assert_allclose(paper.R(z.X), [1.5, 2, 0.5, 0], atol=1e-10)
+    assert_allclose(paper.C(problem, z), 0, atol=1e-10)
+
+    # One more trip in the first cell unbalances two nodes by one each.
+    s, mu = z._replace(demand=z.demand + jnp.array([1.0, 0])), jnp.arange(22.0)
+    objective = 0.5 * ((1.5 - 19 / 12) ** 2 + (2 - 20 / 12) ** 2 + 0.5**2 + 0.75**2)
+    assert_allclose(paper.lagrangian(problem, s, mu), objective - 8 + 9)
+    assert_allclose(paper.merit(problem, s, mu, 0.25), 0.25 * (objective + 1) + 0.75 * np.sqrt(2))
+
+
+def test_table_1_lists_half_the_squared_flow_of_link_3_too_much():
+    problem, trips = irmjax.paper_example(), np.array([1.499572, 1.750095])
+    assert_allclose(paper.F(problem, restored(problem, trips)) + 0.5 / 12**2, 0.003472, atol=1e-6)
+
+
+def test_step_6_takes_the_largest_penalty_that_is_allowed():
+    assert largest_penalty(0.9, 5.0, 1.0) == 0.9
+    assert_allclose(largest_penalty(0.9, -3.0, 1.0), 1 / 8)  # -3/8 + 7/8 = 1/2
+
+
+@pytest.mark.parametrize("pivoting", [True, False])
+def test_projections_agree_with_slsqp_and_admit_failure(pivoting):
+    @functools.partial(jax.jit, static_argnums=4)
+    def ours(projector, target, low, high, steps):
+        return project(
+            lambda u: projector @ u, target, low, high, 1e-8, steps, projector if pivoting else None
+        )
+
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        basis, target = null_space(rng.normal(size=(6, 14))), 3 * rng.normal(size=14)
+        low, high = (
+            -rng.uniform(0, 1, 14) * (np.arange(14) > 2),
+            np.where(np.arange(14) % 2, 0.7, 1e3),
+        )
+        inside = {
+            "type": "ineq",
+            "fun": lambda y, b=basis, lo=low, hi=high: np.concatenate([b @ y - lo, hi - b @ y]),
+        }
+        best = minimize(
+            lambda y, b=basis, t=target: np.sum((b @ y - t) ** 2),
+            np.zeros(8),
+            constraints=inside,
+            method="SLSQP",
+            tol=1e-13,
+        )
+        found = ours(basis @ basis.T, target, low, high, 20_000)
+        assert found.converged
+        assert_allclose(found.point, basis @ best.x, atol=1e-5)
+    if not pivoting:
+        assert not ours(basis @ basis.T, target, low, high, 2).converged
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_the_tangent_space_is_the_null_space_of_the_derivative(dense):
+    problem = irmjax.Problem(*nguyen_dupuis())
+    z = restored(problem, problem.prior.trips)
+    z = z._replace(beta=jnp.where(z.beta < 1e-9, 0, z.beta))
+    vector = np.random.default_rng(0).normal(size=len(ravel_pytree(z)[0]))
+
+    @jax.jit
+    def projected(vector):
+        space = tangent_space(problem, z, jnp.zeros(()), dense)
+        return space.scale, space.project(vector)
+
+    scale, found = projected(vector)
+    rows = np.asarray(jax.jit(lambda: paper.dense(paper.C_prime(problem, z), z))() * scale)
+    basis = null_space(rows, 1e-13)
+    assert_allclose(found, basis @ basis.T @ vector, atol=1e-4)
+
+
+def test_table_1_and_random_starts_reach_the_optimum():
+    starts = np.vstack([TABLE_1, np.random.default_rng(0).uniform(0.1, 4, (996, 2))])
+    problem, method = irmjax.paper_example(), irmjax.IRM(irmjax.Paper())
+    results = irmjax.adjust_many(problem, starts, method, chunk=4).results
+    assert results.converged.all()
+    assert_allclose(results.demand, np.tile([1.5, 1.75], (1000, 1)), atol=1e-4)
+    assert (results.iterations[:4] <= np.array(PUBLISHED_ITERATIONS)).all()
+
+
+def braess_problem():
+    network, prior = braess()
+    return irmjax.Problem(
+        network, prior, irmjax.link_counts(network, [("s", "a"), ("s", "b")], [4.5, 3])
+    )
+
+
+PROBLEMS = {
+    "Braess": lambda: [braess_problem()],
+    "Nguyen-Dupuis": lambda: [irmjax.Problem(*nguyen_dupuis(seed)) for seed in range(4)],
+    "random": lambda: [random_network(0)],
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_formulations_agree(name):
+    for problem in PROBLEMS[name]():
+        reduced, published = (
+            irmjax.adjust(problem),
+            irmjax.adjust(problem, irmjax.IRM(irmjax.Paper())),
+        )
+        assert reduced.converged and published.converged
+        assert reduced.objective < reduced.history.objective[0]
+        assert_allclose(published.objective, reduced.objective, rtol=1e-4)
+        assert_allclose(published.demand, reduced.demand, rtol=1e-4)
+
+
+def test_a_large_problem_is_refused():
+    network, prior = irmjax.city()
+    problem = irmjax.Problem(network, prior, irmjax.link_counts(network, [1], [100]))
+    with pytest.raises(irmjax.InputError, match="756,000 flow variables.*reduced"):
+        irmjax.adjust(problem, irmjax.IRM(irmjax.Paper()))
+
+
+@pytest.mark.parametrize("formulation", [irmjax.Paper, irmjax.Reduced])
+def test_the_batched_loop_lowers_for_cuda_without_callbacks(formulation):
+    problem, method = irmjax.paper_example(), irmjax.IRM(formulation())
+    batch = jax.jit(jax.vmap(lambda start: irmjax.adjust(problem, method, start=start).demand))
+    text = jax.export.export(batch, platforms=["cuda"])(jnp.ones((8, 2))).mlir_module()
+    assert "stablehlo.while" in text
+    assert not any(
+        word in text for word in ("python_cpu_callback", "python_gpu_callback", "lapack", "outfeed")
+    )
