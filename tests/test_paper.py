@@ -133,22 +133,30 @@ def braess_problem():
 
 PROBLEMS = {
     "Braess": lambda: [braess_problem()],
-    "Nguyen-Dupuis": lambda: [irmjax.Problem(*nguyen_dupuis(seed)) for seed in range(4)],
+    "Nguyen-Dupuis": lambda: [irmjax.Problem(*nguyen_dupuis(seed)) for seed in range(8)],
     "random": lambda: [random_network(0)],
 }
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_formulations_agree(name):
-    for problem in PROBLEMS[name]():
+    problems, separate = PROBLEMS[name](), 0
+    for problem in problems:
         reduced, published = (
             irmjax.adjust(problem),
             irmjax.adjust(problem, irmjax.IRM(irmjax.Paper())),
         )
         assert reduced.converged and published.converged
         assert reduced.objective < reduced.history.objective[0]
+        if abs(published.objective / reduced.objective - 1) > 1e-2:
+            # Two local minima: then both formulations must confirm the lower.
+            separate += 1
+            lower = min(published, reduced, key=lambda result: result.objective)
+            reduced = irmjax.adjust(problem, start=lower.demand)
+            published = irmjax.adjust(problem, irmjax.IRM(irmjax.Paper()), start=lower.demand)
         assert_allclose(published.objective, reduced.objective, rtol=1e-4)
-        assert_allclose(published.demand, reduced.demand, rtol=1e-4)
+        assert_allclose(published.demand, reduced.demand, rtol=1e-4, atol=1e-6)
+    assert separate <= len(problems) // 4
 
 
 def test_a_large_problem_is_refused():

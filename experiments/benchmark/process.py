@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-
 _STOPPED_SHORT = 3  # irmjax has still written its results
 
 

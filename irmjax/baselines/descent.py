@@ -61,7 +61,7 @@ class Descent(Method):
 
     def stop(self, state: State, status: Array) -> State:
         """A run that has not begun first assigns its start, so that it has a result."""
-        return state if not state.inner.begun.all() else super().stop(state, status)
+        return super().stop(state, jnp.where(state.inner.begun, status, state.result.status))
 
     def step(self, problem: Problem, state: State) -> State:
         run, demand, result = state.inner, state.iterate, state.result

@@ -37,7 +37,7 @@ _PRIORS: dict[str, Any] = {
     "entropy": (Entropy, []),
 }
 _TERMS = _MISFITS | _PRIORS | {"paper": (paper_objective, ["eta1", "eta2"])}
-_WHOLE_NUMBERS = "max_iterations", "inner_steps", "projection_steps"
+_WHOLE_NUMBERS = "max_iterations", "inner_steps", "projection_steps", "restarts"
 
 
 def build_problem(s: Settings, inputs: Inputs) -> Problem:

@@ -81,9 +81,13 @@ class Session(logging.Handler):
                 pass  # without a writable home every run compiles
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         # Starts are spread over devices, and JAX makes one of a CPU unless told otherwise.
-        unset = jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get("XLA_FLAGS", "")  # type: ignore[attr-defined]
+        unset = jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get(
+            "XLA_FLAGS", ""
+        )  # type: ignore[attr-defined]
         if self.settings.starts > 1 and unset and not self.settings.distributed:
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            cores = (
+                len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            )
             with contextlib.suppress(RuntimeError):  # the caller has already started JAX
                 jax.config.update("jax_num_cpu_devices", min(cores or 1, self.settings.starts))
         if self.settings.distributed and self.settings.command == "adjust":

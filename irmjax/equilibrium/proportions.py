@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from irmjax.equilibrium.incidence import add_at, sum_pieces
-from irmjax.equilibrium.routes import Routes, link_key
+from irmjax.equilibrium.routes import Routes
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells
 from irmjax.network.survey import PIECE
 from irmjax.numerics.chunks import chunk_size, for_chunks, positions, take, window
-from irmjax.numerics.grouping import leaders
+from irmjax.numerics.grouping import leaders, scramble
 
 
 class Proportions(eqx.Module):
@@ -72,7 +72,7 @@ def proportions(routes: Routes, n_cells: int, n_links: int) -> Proportions:
     store = routes.links
     index = jnp.arange(store.row.shape[0], dtype=jnp.int32)
     share = jnp.where(index < store.used, take(routes.share, store.row), 0)
-    leader = leaders(sum_pieces(link_key(store.columns)).view(jnp.int64), share > 0)
+    leader = leaders(sum_pieces(scramble(store.columns)).view(jnp.int64), share > 0)
     leads = (share > 0) & (leader == index)
     distinct, number = positions(leads, len(index))
     return Proportions(

@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
@@ -22,6 +21,7 @@ from irmjax.numerics.chunks import (
     take,
     window,
 )
+from irmjax.numerics.grouping import scramble
 
 _ROUTES_PER_TRACE = 2048
 
@@ -165,14 +165,6 @@ def add_shortest(
     return grown, grown.used - routes.used
 
 
-def link_key(link: Int[Array, "..."]) -> UInt64[Array, "..."]:
-    """SplitMix64's mixing function of a link's index."""
-    key = (link + 1).astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    key = (key ^ (key >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    key = (key ^ (key >> 27)) * np.uint64(0x94D049BB133111EB)
-    return key ^ (key >> 31)
-
-
 def _trace(
     graph: Graph, pairs: Pairs, trees: Trees, cell: Int[Array, " n"], length: int
 ) -> tuple[Int[Array, "most n piece"], Int[Array, " n"], UInt64[Array, " n"]]:
@@ -201,7 +193,7 @@ def _trace(
         node, links = jax.lax.scan(step, node, length=PIECE)
         real = n_links > links.T
         piece = jnp.where(real, links.T, padding(n_links))
-        key += sum_pieces(jnp.where(real, link_key(piece), 0))
+        key += sum_pieces(jnp.where(real, scramble(piece), 0))
         pieces = jax.lax.dynamic_update_index_in_dim(pieces, piece, done, 0)
         return done + 1, node, pieces, n_pieces + real[:, 0], key
 

@@ -66,8 +66,9 @@ def _csv_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     try:
         for cells in reader:
             # An unclosed quote would swallow the rows after it without a word.
+            later_lines = (part for cell in cells for part in cell.split("\n")[1:])
             if reader.line_num > line and any(
-                c.count("\n") and c.count(delimiter) >= len(cells) + 1 for c in cells
+                part.count(delimiter) >= max(len(cells) - 1, 1) for part in later_lines
             ):
                 raise csv.Error("a quotation mark is not closed")
             yield line, cells

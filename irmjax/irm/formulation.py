@@ -51,6 +51,10 @@ class Formulation(eqx.Module):
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this formulation cannot take."""
 
+    def restart_limit(self, problem: Problem) -> int:
+        """How often to begin again nearby after stopping at a kink."""
+        return 0
+
     def eased_network(self, problem: Problem, ease: Scalar) -> Network:
         """The network to restore on; `ease` falls from one to zero over the first iterations."""
         return problem.network

@@ -18,6 +18,7 @@ from irmjax.irm.merit import blend, initial_penalty, largest_penalty
 from irmjax.irm.reduced import Reduced
 from irmjax.network.demand import Cells
 from irmjax.numerics.arrays import Scalar, floats, is_traced, ratio, select
+from irmjax.numerics.grouping import scramble
 from irmjax.problem.method import (
     Adjustment,
     History,
@@ -37,6 +38,8 @@ _LOOSEST_GAP, _GAP_PER_PROGRESS = 1e-6, 1e-7
 _LOOSE_RADIUS = 20.0
 _MAX_RADIUS = 1e4
 _MAX_REJECTIONS = 15
+# A stop with ‖r_tan‖ within this factor of its tolerance is owed to rounding, not to a kink.
+_CLEAR_KINK = 100
 # Restoration is eased in these stages, each two trials long and a third as strong as the last.
 _EASED_STAGES = 4
 
@@ -70,6 +73,7 @@ class _Loop(NamedTuple):
     # changed, and before ending with the status `ending`.
     refresh: Bool[Array, ""]
     ending: Int[Array, ""]
+    restarts: Int[Array, ""]
 
 
 class IRM(Method):
@@ -139,6 +143,7 @@ class IRM(Method):
             ease=zero,
             refresh=jnp.array(True),
             ending=jnp.int32(Status.RUNNING),
+            restarts=jnp.int32(0),
         )
 
     def stop(self, state: State, status: Array) -> State:
@@ -146,6 +151,10 @@ class IRM(Method):
         return State(state.result, state.iterate, inner)
 
     def step(self, problem: Problem, state: State) -> State:
+        state, limit = self._trial(problem, state), self.formulation.restart_limit(problem)
+        return self._restart(problem, state, limit) if limit else state
+
+    def _trial(self, problem: Problem, state: State) -> State:
         loop: _Loop = state.inner
         form, refresh = self.formulation, loop.refresh
         demand = jnp.where(refresh, state.iterate, loop.trial.point.demand)
@@ -154,7 +163,9 @@ class IRM(Method):
         usable = (assigned == Status.CONVERGED) & jnp.isfinite(objective)
         # An objective that is tiny throughout is measured in its own unit.
         curvature = problem.objective.cell_curvature(demand) @ problem.scale**2
-        unit = jnp.where(loop.unit > 0, loop.unit, jnp.clip(jnp.abs(objective) + curvature, 1e-12, 1))
+        unit = jnp.where(
+            loop.unit > 0, loop.unit, jnp.clip(jnp.abs(objective) + curvature, 1e-12, 1)
+        )
 
         passed, theta = self._judge(problem, loop, tried, trial_lagrangian, unit)
         accepted = usable & passed & ~refresh
@@ -231,7 +242,7 @@ class IRM(Method):
             result, moved & usable & exact & better, iterate, current.equilibrium, value
         )
         entry = History(
-            value,
+            jnp.where(loop.restarts > 0, result.objective, value),
             current.constraint_norm,
             theta,
             radius,
@@ -258,8 +269,44 @@ class IRM(Method):
             jnp.where(finishing, 0, ease),
             outdated | finishing,
             ending,
+            loop.restarts,
         )
         return State(result, iterate, following)
+
+    def _restart(self, problem: Problem, state: State, limit: int) -> State:
+        """After a stop at a kink, begin again about one spread from the best matrix."""
+        loop, result = state.inner, state.result
+        again = (
+            (result.status == Status.CONVERGED_AT_KINK)
+            & (
+                result.history.tangent_norm[result.iterations]
+                > _CLEAR_KINK * self.tangent_tolerance
+            )
+            & (loop.restarts < limit)
+            & (2 * result.iterations < self.max_iterations)
+        )
+        # However a restart ends, an earlier and better matrix has converged.
+        ended_worse = ~(loop.current.restored.objective <= result.objective) & (loop.restarts > 0)
+        own_end = (
+            (result.status != Status.RUNNING)
+            & (result.status < Status.INTERRUPTED)
+            & (result.status != Status.OUT_OF_CAPACITY)
+        )
+        status = jnp.where(
+            ended_worse & own_end, jnp.int32(Status.CONVERGED_AT_KINK), result.status
+        )
+        result = eqx.tree_at(
+            lambda r: r.status, result, jnp.where(again, jnp.int32(Status.RUNNING), status)
+        )
+
+        def afresh() -> State:
+            cells = problem.prior.n_cells
+            noise = (scramble(loop.restarts * cells + jnp.arange(cells)) / 2.0**63 - 1) * 3**0.5
+            begun = self.init(problem, result.demand + problem.scale * noise, result)
+            inner = begun.inner._replace(trials=jnp.int32(0), restarts=loop.restarts + 1)
+            return State(result, begun.iterate, inner)
+
+        return jax.lax.cond(again, afresh, lambda: State(result, state.iterate, loop))
 
     def _restore(self, problem: Problem, loop: _Loop, demand: Cells) -> tuple[_Iterate, Scalar]:
         """Steps 2 and 5 at the trial: the iterate it would become, and L(trial, μᵏ)."""

@@ -59,9 +59,16 @@ class Reduced(Formulation):
     Args:
         subsidy: the discount, as a share of its cost, with which the first iterations draw
             traffic onto a counted link that carries too little. Zero switches this off.
+        restarts: kinks part many local minima, so after stopping at one the method begins again
+            nearby, up to this many times, and keeps the best. The default is 4 up to 750 cells,
+            fewer beyond, and none above 3,000, where restarts cost more and gain less.
     """
 
     subsidy: Scalar = eqx.field(default=0.4, converter=floats)
+    restarts: int | None = eqx.field(default=None, static=True)
+
+    def restart_limit(self, problem: Problem) -> int:
+        return min(4, 3000 // problem.prior.n_cells) if self.restarts is None else self.restarts
 
     def eased_network(self, problem: Problem, ease: Scalar) -> Network:
         discount = ease * jnp.clip(self.subsidy, 0, 1)

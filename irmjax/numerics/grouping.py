@@ -1,9 +1,18 @@
-"""Grouping equal keys without sorting."""
+"""Random keys, and grouping equal ones without sorting."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+import numpy as np
+from jaxtyping import Array, Bool, Int, UInt64
 
 from irmjax.numerics.chunks import take
+
+
+def scramble(index: Int[Array, "..."]) -> UInt64[Array, "..."]:
+    """A random-looking key for each index: SplitMix64's mixing function."""
+    key = (index + 1).astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    key = (key ^ (key >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    key = (key ^ (key >> 27)) * np.uint64(0x94D049BB133111EB)
+    return key ^ (key >> 31)
 
 
 def leaders(keys: Int[Array, " n"], active: Bool[Array, " n"]) -> Int[Array, " n"]:

@@ -19,7 +19,9 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), ("starts",))
 
 
-def over_starts(function: Callable[[Any, Any], Tree], shared: Any, batch: Any, lockstep: bool) -> Tree:
+def over_starts(
+    function: Callable[[Any, Any], Tree], shared: Any, batch: Any, lockstep: bool
+) -> Tree:
     """`function(shared, member)` for each member: by `vmap`, or else in turn on each device."""
     arrays, rest = eqx.partition(shared, eqx.is_array)
 

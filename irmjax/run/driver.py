@@ -117,7 +117,9 @@ def drive(
             status[status == Status.OUT_OF_CAPACITY] = Status.RUNNING
             problem = eqx.tree_at(lambda p: p.prior, problem, problem.prior.with_room(2))
         pending = np.flatnonzero(status == Status.RUNNING)
-        size, mode = (1, Mode.ALONE) if len(status) == 1 else _plan(problem, method, len(pending), chunk)
+        size, mode = (
+            (1, Mode.ALONE) if len(status) == 1 else _plan(problem, method, len(pending), chunk)
+        )
         for first in range(0, len(pending), size):
             members = np.resize(pending[first : first + size], size)
             stop = _run_chunk(problem, method, progress, members, mode, callback)
