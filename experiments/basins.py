@@ -9,7 +9,7 @@ from experiments.common import Table, configure
 
 def main() -> None:
     config, problem = configure("basins", __doc__), irmjax.paper_example()
-    axis = np.linspace(*config.range, config.points)
+    axis = np.linspace(config.range[0], config.range[1], config.points)
     starts = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     variants = {
         "paper": irmjax.Paper(),

@@ -1,6 +1,6 @@
 """Time per start of a batch, against calling the compiled solver in a loop."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
@@ -10,14 +10,17 @@ import irmjax
 from experiments.common import CASES_HELP, Table, cases, configure, formulations, timed
 
 
+def in_a_loop(solve: Callable, starts: np.ndarray) -> list[irmjax.Adjustment]:
+    return [jax.block_until_ready(solve(start)) for start in starts]
+
+
 def main() -> None:
     config = configure("batches", __doc__, cases=CASES_HELP)
     jax.config.update("jax_num_cpu_devices", config.cpu_devices)
 
     def runs() -> Iterator[tuple[str, irmjax.Problem, irmjax.IRM, np.ndarray]]:
-        starts = np.random.default_rng(config.seed).uniform(
-            *config.example_range, (config.example_starts, 2)
-        )
+        low, high = config.example_range
+        starts = np.random.default_rng(config.seed).uniform(low, high, (config.example_starts, 2))
         for name, method in formulations(config.formulations).items():
             yield f"paper's example, {name}", irmjax.paper_example(), method, starts
         for name, case in cases(config):
@@ -44,9 +47,7 @@ def main() -> None:
         found, sample = batch(), starts[: config.looped_starts]
         jax.block_until_ready(single(starts[0]))
         batched = timed(batch, config.repeats)[1] / len(starts)
-        looped = timed(
-            lambda f=single, xs=sample: [jax.block_until_ready(f(x)) for x in xs], config.repeats
-        )[1] / len(sample)  # type: ignore[misc]
+        looped = timed(partial(in_a_loop, single, sample), config.repeats)[1] / len(sample)
         same = (
             np.abs(np.asarray(found.results.demand) - np.asarray(found.best.demand)).max(axis=1)
             < 1e-4

@@ -43,7 +43,8 @@ def assignment(folder: Path, repeats: int, gaps: list[float]) -> dict[str, Any]:
 def adjustment(folder: Path, repeats: int, target: float) -> dict[str, Any]:
     """Median seconds until the objective first falls to `target`, and to the end."""
     case = load_case(folder)
-    problem, seconds = irmjax.Problem(case.network, case.prior, case.counts), []
+    problem = irmjax.Problem(case.network, case.prior, case.counts)
+    seconds: list[float] = []
 
     def watch(progress: Progress) -> irmjax.Status | None:
         if progress.results.objective[0] <= target and len(seconds) == attempt:

@@ -43,4 +43,4 @@ def run(command: Sequence[object], folder: Path | None = None, **environment: st
 
 
 def python(module: str, *arguments: object, **environment: str) -> Run:
-    return run([sys.executable, "-m", module, *arguments], **environment)
+    return run([sys.executable, "-m", module, *arguments], None, **environment)

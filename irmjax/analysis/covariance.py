@@ -88,7 +88,8 @@ def covariance(problem: Problem, model: LinearModel) -> Covariance:
     )
     if not built_in or (curvature[free] <= 0).any():
         return _dense(problem, model, free)
-    terms, blocks = [], []
+    terms: list[Term] = []
+    blocks = []
     for weight, term in parts:
         if isinstance(term, Misfit):
             seen = term.observations

@@ -47,7 +47,7 @@ def diagnose(problem: Problem, result: Adjustment, threshold: float = 3.0) -> li
     gram, fall, rise = map(np.asarray, _reach(sets, model, problem.scale, *limits))
     beyond = np.maximum(misfit - rise / spread, fall / spread - misfit)
 
-    def about(i: int) -> str:
+    def about(i: int | np.integer) -> str:
         return f"{names[i]}: observed {observed[i]:,.6g}, modelled {modelled[i]:,.6g}"
 
     findings = [

@@ -68,7 +68,7 @@ def check_gradient(
     def flat(vector: Any) -> Any:
         return ravel_pytree(function(unravel(floats(vector))))[0]
 
-    def along(origin: np.ndarray) -> GradientCheck:
+    def along(origin: Any) -> GradientCheck:
         return _check_along(flat, origin, size * rng.normal(size=len(size)), tolerance, rng)
 
     here = along(np.asarray(point))
@@ -80,6 +80,7 @@ def check_gradient(
     return replace(here, verdict="kink" if verdict == "ok" else "wrong")
 
 
+@np.errstate(invalid="ignore")
 def _check_along(
     f: Callable[[Any], Any],
     x: np.ndarray,

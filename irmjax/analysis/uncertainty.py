@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from irmjax.analysis.covariance import Covariance, covariance
 from irmjax.analysis.linear_model import LinearModel, linear_model
 from irmjax.network.costs import rising_links
+from irmjax.numerics.arrays import indices
 from irmjax.problem.method import Adjustment
 from irmjax.problem.problem import Problem
 
@@ -82,7 +83,7 @@ class Uncertainty:
         """Per link, with j its row of J: jᵀΣj and ‖Σj‖²."""
         used = np.flatnonzero(np.asarray(self._model.at.flow) > 0)
         table = np.zeros((2, self._problem.network.n_links))
-        table[:, used] = _link_moments(self._covariance, self._model, used.astype(np.int32))
+        table[:, used] = _link_moments(self._covariance, self._model, indices(used))
         return table
 
 

@@ -1,9 +1,8 @@
 """What the baselines share: assign the iterate, record it, and move on."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -45,7 +44,10 @@ class _Run(NamedTuple):
 class Descent(Method):
     """A method that follows a gradient, with one exact assignment per iteration."""
 
-    gap: eqx.AbstractVar[Scalar]
+    if TYPE_CHECKING:  # each baseline has its own field of this name
+
+        @property
+        def gap(self) -> Scalar: ...
 
     def blank_memory(self, problem: Problem, start: Cells) -> Any:
         return None

@@ -80,7 +80,7 @@ def _load(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from error
     if (version := content.pop("version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(
-            f"{path}: version is {version!r}, but this irmjax reads version {FORMAT_VERSION}"
+            f"{path}: version is {version!r}, but this irmjax reads only version = {FORMAT_VERSION}"
         )
     return content
 

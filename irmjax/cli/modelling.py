@@ -89,7 +89,8 @@ def _terms(entry: Any, where: str, prior: Demand, sets: list[Observations]) -> l
     kinds = KINDS if name in _PRIORS else given.pop("on", KINDS)
     for kind in (kinds := kinds if isinstance(kinds, list) else [kinds]):
         known_key(kind, KINDS, where)
-    build, parameters = _TERMS[name]
+    build: Any = _TERMS[name][0]
+    parameters = _TERMS[name][1]
     values = numbers_only(given, [*parameters, "weight"], where)
     if zero := [key for key in ("least", "threshold") if values.get(key) == 0]:
         raise InputError(f"{where}{zero[0]} must be positive")

@@ -72,7 +72,7 @@ class Session(logging.Handler):
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        if jax.config.values["jax_compilation_cache_dir"] is None:
             try:
                 cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "irmjax"
                 cache.mkdir(parents=True, exist_ok=True)
@@ -81,9 +81,8 @@ class Session(logging.Handler):
                 pass  # without a writable home every run compiles
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         # Starts are spread over devices, and JAX makes one of a CPU unless told otherwise.
-        unset = jax.config.jax_num_cpu_devices < 0 and "device_count" not in os.environ.get(
-            "XLA_FLAGS", ""
-        )  # type: ignore[attr-defined]
+        flagged = "device_count" in os.environ.get("XLA_FLAGS", "")
+        unset = jax.config.values["jax_num_cpu_devices"] < 0 and not flagged
         if self.settings.starts > 1 and unset and not self.settings.distributed:
             cores = (
                 len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -73,15 +73,15 @@ def beckmann(network: Network, flow: Links) -> Scalar:
     # Substituting x = flow u² tames fractional powers for Gauss-Legendre quadrature.
     nodes, weights = np.polynomial.legendre.leggauss(64)
     u = (nodes + 1) / 2
-    return (weights * u) @ jax.vmap(network.cost)(u[:, None] ** 2 * flow) @ flow
+    return (weights * u) @ jax.vmap(network.cost)(flow * u[:, None] ** 2) @ flow
 
 
 def _with_explicit_parameters(network: Network) -> Network:
     """Hoist traced values out of a cost function's closure, so that they can be frozen."""
-    empty = np.zeros(network.n_links)
+    empty = floats(np.zeros(network.n_links))
     if isinstance(network.cost, eqx.Module) or not is_traced(link_costs(network.cost, empty)):
         return network
-    return network.with_cost(eqx.filter_closure_convert(network.cost, jnp.asarray(empty)))
+    return network.with_cost(eqx.filter_closure_convert(network.cost, empty))
 
 
 def fitted_room(demand: Demand, solved: Equilibrium) -> Demand:

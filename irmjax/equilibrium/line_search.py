@@ -33,7 +33,13 @@ def beckmann_step(
         following = jnp.where(trusted, newton, (low + high) / 2)
         return low, high, jnp.where(done, length, following), done, steps + 1
 
-    start = jnp.array(0.0), jnp.array(1.0), jnp.array(1.0), ~(initial_slope < 0), jnp.int32(0)
+    start: tuple[Array, ...] = (
+        jnp.array(0.0),
+        jnp.array(1.0),
+        jnp.array(1.0),
+        ~(initial_slope < 0),
+        jnp.int32(0),
+    )
     low, _, length, done, _ = jax.lax.while_loop(
         lambda s: ~s[3] & (s[4] < _MAX_STEPS), probe, start
     )

@@ -199,6 +199,12 @@ def _trace(
 
     start = jnp.where(cell < pairs.routed.shape[0], sink, source)
     blank = jnp.zeros((length // PIECE, cell.shape[0], PIECE), jnp.int32)
-    initial = jnp.int32(0), start, blank, jnp.zeros_like(cell), jnp.zeros_like(cell, jnp.uint64)
+    initial: tuple[Array, ...] = (
+        jnp.int32(0),
+        start,
+        blank,
+        jnp.zeros_like(cell),
+        jnp.zeros_like(cell, jnp.uint64),
+    )
     _, node, pieces, n_pieces, key = jax.lax.while_loop(walking, walk, initial)
     return pieces, jnp.where(node == source, n_pieces, 0), key

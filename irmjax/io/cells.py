@@ -1,12 +1,13 @@
 """A matrix as read from a file, and its long and square CSV forms."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from irmjax.errors import InputError
+from irmjax.errors import InputError, some_of
 from irmjax.io.faults import MAX_CELLS, MAX_ZONES, Faults, note, within_limit
 from irmjax.io.files import write_csv
 from irmjax.io.table import Grid, NoHeader, Table, grids, read_table
@@ -94,20 +95,23 @@ def _square(grid: Grid, faults: Faults) -> CellData | None:
     rows = list(grid.rows())
     for top, (_, header) in enumerate(rows[:30]):
         body = rows[top + 1 :]
-        if not body or len(header) - len(body) not in (0, 1):
-            continue
-        zones, origins = (
-            [parse_id(x) for x in header[-len(body) :]],
-            [parse_id(row[0]) for _, row in body],
-        )
-        if set(zones) == set(origins) and None not in zones:
+        origins = [parse_id(row[0]) for _, row in body]
+        # The corner cell may be missing, as R writes it.
+        cornerless = bool(body) and len(header) == len(body) and parse_id(header[0]) in origins
+        zones = [parse_id(cell) for cell in header[0 if cornerless else 1 :]]
+        if 2 * len(set(zones) & set(origins)) > max(len(zones), len(origins)):
             break
     else:
         return None
+    if odd := set(zones) ^ set(origins) | {None} & set(zones):
+        names = some_of(sorted("a blank" if zone is None else str(zone) for zone in odd), len(odd))
+        raise InputError(
+            f"{grid.source}: a square matrix needs the same zone ids across the top and down the "
+            f"side, but only one of them has: {names}"
+        )
     within_limit(grid.source, len(zones), MAX_ZONES, "zones")
-    if len(set(zones)) < len(zones):
-        twice = next(zone for zone in zones if zones.count(zone) > 1)
-        raise InputError(f"{grid.source}: zone {twice} heads more than one column")
+    if twice := [zone for zone, n in Counter(zones + origins).items() if n > 2]:
+        raise InputError(f"{grid.source}: zone {twice[0]} heads more than one row or column")
     fields = [f"the value for destination {zone}" for zone in zones]
     lines, cells = [line for line, _ in body], [row for _, row in body]
     columns = {name: at for at, name in enumerate(fields, 1)}

@@ -82,7 +82,7 @@ class CountTable:
         kinds = [re.sub(r"[\s_-]+", " ", str(cell)).lower() for cell in table.cells("type")]
         self.kinds = ["count" if kind in ("", "link", "screenline") else kind for kind in kinds]
         self.dialect = table.heading("type").lower() == "measurement_type" and "from" in table
-        for row in np.flatnonzero(self.spread == 0):
+        for row in np.flatnonzero(self.spread == 0).tolist():
             table.fault(row, "the spread is zero: leave it blank for the default")
             self.spread[row] = np.nan
         if "type" not in table:
@@ -190,7 +190,7 @@ class CountTable:
         for (label, kind), group in groups.items():
             valued = [entry for entry in group if entry.value == entry.value]
             links = [link for entry in group for link in entry.members]
-            whole = {
+            whole: dict[str, Any] = {
                 "kind": "screenline" if kind == "count" else kind,
                 "members": links,
                 "name": str(label),

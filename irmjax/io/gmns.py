@@ -95,7 +95,7 @@ def read_gmns_links(
         speed = filled(
             table, np.where(derived, table.numbers("free_speed"), 1), 60, "free_speed: 60 is used"
         )
-        for row in np.flatnonzero(derived & (np.isnan(length) | (speed == 0))):
+        for row in np.flatnonzero(derived & (np.isnan(length) | (speed == 0))).tolist():
             table.fault(
                 row, "no travel time: give VDF_fftt1, or a length and a free_speed above zero"
             )

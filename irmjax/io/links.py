@@ -138,6 +138,8 @@ def link_ids(table: Table) -> list[Any]:
     for row, label in enumerate(ids):
         if label in seen and label is not None:
             table.fault(row, f"link id {label} is used twice")
+        if str(label).lower() in ("total", "totals", "sum"):
+            table.fault(row, "this looks like a row of totals: remove it")
         seen.add(label)
     return ids
 
@@ -169,7 +171,7 @@ def read_link_table(source: Any, faults: Faults) -> LinkData:
             table, table.numbers("power"), 4, "power: 4 is used" * ("power" in table)
         )
         capacity = table.numbers("capacity")
-        for row in np.flatnonzero(~(capacity > 0) & (values["b"] * values["time"] > 0)):
+        for row in np.flatnonzero(~(capacity > 0) & (values["b"] * values["time"] > 0)).tolist():
             table.fault(
                 row, "capacity is blank or zero: give one, or set b to 0 for a constant cost"
             )

@@ -61,7 +61,9 @@ def _read(
                 block, float(np.ravel(empty)[0]), rtol=1e-7, atol=0, equal_nan=True
             )
             block[missing], n_empty = 0, n_empty + missing.sum()
-        within_limit(path, len(data.cells) + np.count_nonzero(block), MAX_CELLS, "non-zero cells")
+        within_limit(
+            path, len(data.cells) + int(np.count_nonzero(block)), MAX_CELLS, "non-zero cells"
+        )
         for i, j in np.argwhere(block).tolist():
             pair, trips = (origins[first + i], destinations[j]), float(block[i, j])
             if 0 < trips < np.inf:

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +46,7 @@ def grids(source: Any) -> Iterator[Grid]:
             list(source.columns),
             *source.astype(object).where(source.notna(), None).to_numpy().tolist(),
         ]
-        yield Grid(source_name(source), "", lambda: _tidy(enumerate(cells)))
+        yield Grid(source_name(source), "", partial(_numbered, cells, 0))
         return
     path = Path(source)
     start = read_bytes(path, 4)
@@ -57,7 +57,15 @@ def grids(source: Any) -> Iterator[Grid]:
         return
     text = read_text(path)
     for delimiter in ",;\t|":
-        yield Grid(str(path), delimiter, lambda d=delimiter: _tidy(_csv_rows(path, text, d)))  # type: ignore[misc]
+        yield Grid(str(path), delimiter, partial(_csv_grid, path, text, delimiter))
+
+
+def _numbered(rows: list[list[Any]], first: int) -> Iterator[Row]:
+    return _tidy(enumerate(rows, first))
+
+
+def _csv_grid(path: Path, text: str, delimiter: str) -> Iterator[Row]:
+    return _tidy(_csv_rows(path, text, delimiter))
 
 
 def _csv_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
@@ -94,9 +102,7 @@ def _sheets(path: Path) -> list[Grid]:
                 # A formula that was never computed must not pass for a blank.
                 rows.append([f if v is None else v for v, f in zip(computed, typed, strict=True)])
                 within_limit(path, size := size + len(computed) + 1, MAX_CELLS, "cells")
-            found.append(
-                Grid(f"{path}, sheet {values.title}", "", lambda r=rows: _tidy(enumerate(r, 1)))
-            )  # type: ignore[misc]
+            found.append(Grid(f"{path}, sheet {values.title}", "", partial(_numbered, rows, 1)))
     except InputError:
         raise
     except Exception as error:  # openpyxl lets zip, XML and key errors through

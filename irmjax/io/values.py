@@ -4,6 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 from irmjax.io.files import FORMULA_STARTS
@@ -11,6 +12,7 @@ from irmjax.io.files import FORMULA_STARTS
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—"}
 _TRUE, _FALSE = {"1", "true", "t", "yes", "y", "x"}, {"0", "false", "f", "no", "n"}
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,30}))(?:\.0+|,00?)?")
+_EXPONENT = re.compile(r"[0-9]\.([0-9]{1,20})[eE]\+([0-9]{1,3})")
 _PLAIN = re.compile(r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)", re.I)
 _GROUPED = {
     mark: re.compile(
@@ -33,6 +35,13 @@ def parse_id(cell: Any) -> Any:
         return int(cell) if isinstance(cell, int | float) and cell % 1 == 0 else str(cell)
     if whole := _WHOLE.fullmatch(cell):
         return int(whole[1])
+    # As NumPy writes it; but a spreadsheet's 2.14748E+09 has lost digits, and stays text.
+    if (
+        (long := _EXPONENT.fullmatch(cell))
+        and len(long[1]) >= int(long[2])
+        and Decimal(cell) % 1 == 0
+    ):
+        return int(Decimal(cell))
     return cell[1:] if cell[0] == "'" and cell.lstrip("'").startswith(FORMULA_STARTS) else cell
 
 

@@ -50,7 +50,7 @@ class _Memory(NamedTuple):
     """Rank-one terms for the curvature that J misses."""
 
     secants: Float[Array, "secants cells"]
-    count: Int[Array, ""]
+    learnt: Int[Array, ""]
 
 
 class Reduced(Formulation):
@@ -103,7 +103,7 @@ class Reduced(Formulation):
             jnp.stack([gradient.response, earlier]),
         )
         jump = before if last is None else before - last.tangent.pulled_back
-        tangent = _Tangent(sensitivity, *gradient, now, jump)
+        tangent = _Tangent(sensitivity, gradient.demand, gradient.response, now, jump)
         return Restored(point, objective, jnp.zeros_like(response), tangent, sensitivity.complete)
 
     def evaluate(
@@ -124,11 +124,11 @@ class Reduced(Formulation):
         step = tried.point.demand - current.point.demand
         rise = jump @ step
         useful = compare & (rise > 1e-6 * jnp.sqrt((jump @ jump) * (step @ step)))
-        slot = jnp.arange(memory.secants.shape[0]) == memory.count % memory.secants.shape[0]
+        slot = jnp.arange(memory.secants.shape[0]) == memory.learnt % memory.secants.shape[0]
         secants = jnp.where(
             (useful & slot)[:, None], jump * ratio(1, jnp.sqrt(rise)), _FADE * memory.secants
         )
-        return _Memory(secants, memory.count + useful)
+        return _Memory(secants, memory.learnt + useful)
 
     def optimise(
         self,

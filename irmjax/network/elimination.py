@@ -140,7 +140,7 @@ def _rank_in_run(ordered: Column) -> Column:
     return np.arange(len(ordered)) - np.searchsorted(ordered, ordered)
 
 
-def _in_steps(rows: np.ndarray, level: Column, width: int, padding: object) -> np.ndarray:
+def _in_steps(rows: np.ndarray, level: Column, width: int, padding: int | list[int]) -> np.ndarray:
     """Rows in level order, cut into steps of equal width that never mix levels."""
     order = np.argsort(level, kind="stable")
     rank = _rank_in_run(level[order])

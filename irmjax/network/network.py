@@ -152,7 +152,7 @@ class Network(eqx.Module):
 
     def _refuse(self, faulty: np.ndarray, cause: str) -> None:
         if faulty.any():
-            names = map(self.link_name, np.flatnonzero(faulty))
+            names = map(self.link_name, np.flatnonzero(faulty).tolist())
             raise InputError(f"{cause} on {some_of(names, int(faulty.sum()))}")
 
 

@@ -92,10 +92,10 @@ def minimise_on_box(
             moved = begin(s.point + length * move, s.gradient + length * image, steps, passes_left)
             return moved, by_product + length * extra
 
-        advanced = jax.lax.cond(
+        advanced, by_product = jax.lax.cond(
             s.steps_left > 0, lambda: (conjugate_step(s, image), by_product), projected_step
         )
-        return *advanced, products + 1
+        return advanced, by_product, products + 1
 
     def solved(s: _Search) -> Array:
         return (s.steps_left == _CG_STEPS) & (s.size <= _SOLVED**2 * start.size)

@@ -1,7 +1,7 @@
 """The answer to a problem, and the interface of the methods that find it."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -72,7 +72,10 @@ class State(eqx.Module):
 class Method(eqx.Module):
     """A way to solve a `Problem`. `init` and `step` are pure, so they run under `jit` and `vmap`."""
 
-    max_iterations: eqx.AbstractVar[int]
+    if TYPE_CHECKING:  # each method has its own field of this name
+
+        @property
+        def max_iterations(self) -> int: ...
 
     def init(self, problem: Problem, start: Cells, so_far: Adjustment | None = None) -> State:
         """The state at `start`, moved inside the limits; `so_far` continues an earlier run."""

@@ -110,7 +110,7 @@ def observe(
         raise InputError(f"no usable {kind}: every value is blank")
     is_time = source in ("cost", "pair_time")
     usual = np.maximum(0.1 * values, 1e-3) if is_time else np.sqrt(np.maximum(values, 1))
-    groups = [np.fromiter(members[i], int) for i in kept]
+    groups = [np.fromiter(members[i], np.int64) for i in kept.tolist()]
     return Observations(
         observed=floats(values[kept]),
         spread=floats(np.where(np.isnan(spreads), usual, spreads)[kept]),

@@ -91,7 +91,7 @@ def adjust_many(
         same = np.abs(scaled[waiting] - scaled[waiting[0]]).max(axis=1) <= _SAME_END_POINT
         group[waiting[same]] = group.max() + 1
         waiting = waiting[~same]
-    return MultiStart(*jax.device_put((results, group)), int(order[0]))
+    return MultiStart(jax.device_put(results), jax.device_put(group), int(order[0]))
 
 
 def random_starts(
