@@ -27,7 +27,7 @@ def terms():
         ),
         "robust": (
             irmjax.Robust(counts),
-            lambda d, v, t, u: 4.5 * np.log(1 + (v[COUNTED] - y) ** 2 / y / 9).sum(),
+            lambda d, v, t, u: 50 * np.sum(1 - 1 / (1 + (v[COUNTED] - y) ** 2 / y / 100)),
         ),
         "gaussian": (
             irmjax.GaussianPrior(prior),

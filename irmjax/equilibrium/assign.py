@@ -73,7 +73,7 @@ def beckmann(network: Network, flow: Links) -> Scalar:
     # Substituting x = flow u² tames fractional powers for Gauss-Legendre quadrature.
     nodes, weights = np.polynomial.legendre.leggauss(64)
     u = (nodes + 1) / 2
-    return (weights * u) @ jax.vmap(network.cost)(flow * u[:, None] ** 2) @ flow
+    return flow @ (jax.vmap(network.cost)(flow * u[:, None] ** 2).T @ (weights * u))
 
 
 def _with_explicit_parameters(network: Network) -> Network:

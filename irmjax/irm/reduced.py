@@ -26,7 +26,7 @@ from irmjax.problem.problem import Problem
 _SECANTS, _FADE = 16, 0.92
 _PASSES = 3
 # Hessian products only shape the step, so their rerouting may be rough.
-_GRADIENT_TOLERANCE, _PRODUCT_TOLERANCE = 1e-9, 1e-3
+_GRADIENT_TOLERANCE, _PRODUCT_TOLERANCE = 1e-9, 3e-3
 # Damping of this over the radius keeps the step inside the trust region, and short where it is unsure.
 _DAMPING = 10.0
 

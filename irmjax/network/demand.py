@@ -62,12 +62,14 @@ class Demand(eqx.Module):
         self.origin, self.destination = indices(start), indices(end)
         values = np.ones(len(start)) if is_traced(self.trips) else np.asarray(self.trips)
 
+        faults: list[str] = []
+
         def refuse(faulty: np.ndarray, cause: str, remedy: str = "") -> None:
             if faulty.any():
                 at = np.flatnonzero(faulty)
                 cells = (f"{origins[i]} → {destinations[i]} ({values[i]:g} trips)" for i in at)
                 cause = cause.format(trips=f"{values[at].sum():,.6g} trips in {len(at):,} cell(s)")
-                raise InputError(f"{cause}: {some_of(cells, len(at))}{remedy}")
+                faults.append(f"{cause}: {some_of(cells, len(at))}{remedy}")
 
         refuse(~np.isfinite(values) | (values < 0), "demand is negative or not finite")
         repeated = np.ones(len(start), bool)
@@ -84,7 +86,9 @@ class Demand(eqx.Module):
             remedy = ". To carry them along unassigned, set keep_unassigned (--keep-unassigned)"
             stranded = ~routed & ~local & (values > 0)
             refuse(stranded & ~known, "{trips} name a zone that the network lacks", remedy)
-            refuse(stranded, "{trips} are unreachable, as no route joins the zones", remedy)
+            refuse(stranded & known, "{trips} are unreachable, as no route joins the zones", remedy)
+        if faults:
+            raise InputError("\n".join(faults))
         # A cell that is not routed borrows a source, so that it adds no shortest-path tree.
         source = np.where(routed, source, source[routed.argmax()])
         sources, source_row = map(indices, np.unique(source, return_inverse=True))

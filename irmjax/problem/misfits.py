@@ -32,17 +32,21 @@ class LeastSquares(Misfit):
 
 
 class Robust(Misfit):
-    """The Cauchy loss ½ c² Σ log(1 + r²/c²). A misfit far beyond c spreads loses its pull."""
+    """The Geman-McClure loss ½ Σ r² / (1 + r²/c²), with c the `threshold` in spreads.
 
-    threshold: Scalar = eqx.field(default=3.0, converter=floats)
+    A misfit far beyond c loses its pull. A small c also gives up on good counts that the prior
+    happens to miss badly.
+    """
+
+    threshold: Scalar = eqx.field(default=10.0, converter=floats)
 
     def __call__(self, traffic: Traffic) -> Scalar:
-        relative = self.observations.residuals(traffic) / self.threshold
-        return 0.5 * self.threshold**2 * jnp.log1p(relative**2).sum()
+        squares = self.observations.residuals(traffic) ** 2
+        return 0.5 * (squares / (1 + squares / self.threshold**2)).sum()
 
     def information(self, traffic: Traffic) -> Values:
         relative = self.observations.residuals(traffic) / self.threshold
-        return self.observations.spread**-2 / (1 + relative**2)
+        return (self.observations.spread * (1 + relative**2)) ** -2
 
 
 class Poisson(Misfit):
