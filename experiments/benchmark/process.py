@@ -4,13 +4,20 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 _STOPPED_SHORT = 3  # irmjax has still written its results
+# A child's peak memory starts from its parent's, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+code = subprocess.call(sys.argv[1:])
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print("\\n", time.perf_counter() - began, peak / 1e6, file=sys.stderr)
+sys.exit(code)
+"""
 
 
 class Run(NamedTuple):
@@ -24,22 +31,14 @@ class Run(NamedTuple):
 
 
 def run(command: Sequence[object], folder: Path | None = None, **environment: str) -> Run:
-    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
-        began = time.perf_counter()
-        process = subprocess.Popen(
-            list(map(str, command)),
-            stdout=output,
-            stderr=errors,
-            cwd=folder,
-            env=os.environ | environment,
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - began, status
-        output.seek(0)
-        errors.seek(0)
-        if os.waitstatus_to_exitcode(status) not in (0, _STOPPED_SHORT):
-            raise RuntimeError(f"{command} failed:\n{errors.read()[-2000:]}")
-        return Run(output.read(), seconds, usage.ru_maxrss / 1e6)
+    launch = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
+    done = subprocess.run(
+        launch, capture_output=True, text=True, cwd=folder, env=os.environ | environment
+    )
+    if done.returncode not in (0, _STOPPED_SHORT):
+        raise RuntimeError(f"{command} failed:\n{done.stderr[-2000:]}")
+    seconds, gigabytes = map(float, done.stderr.split()[-2:])
+    return Run(done.stdout, seconds, gigabytes)
 
 
 def python(module: str, *arguments: object, **environment: str) -> Run:
