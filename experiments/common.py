@@ -80,7 +80,7 @@ def load_case(folder: Path) -> Case:
 
 def cases(config: SimpleNamespace) -> Iterable[tuple[str, Case]]:
     """The config's `networks` from --cases, or else one generated city."""
-    if config.cases is None:
+    if config.cases is None and config.networks:
         yield "generated city", irmjax.make_case(*irmjax.city())
     else:
         yield from ((name, load_case(config.cases / name)) for name in config.networks)

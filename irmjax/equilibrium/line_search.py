@@ -20,12 +20,15 @@ def beckmann_step(
 ) -> Scalar:
     """A length in [0, 1] at which the slope along `change` has shrunk to `tolerance` of its start."""
 
+    rounding = 4e-16 * (initial_cost @ jnp.abs(change))
+    flat_enough = jnp.maximum(-tolerance * initial_slope, rounding)
+
     def probe(state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, length, _, steps = state
         link_cost, link_slope = cost_and_slope(cost, flow + length * change)
         # Differences of costs keep their precision when the slope is nearly zero.
         slope = initial_slope + (link_cost - initial_cost) @ change
-        done = (jnp.abs(slope) <= -tolerance * initial_slope) | ((slope <= 0) & (length == 1))
+        done = (jnp.abs(slope) <= flat_enough) | ((slope <= 0) & (length == 1))
         low, high = jnp.where(slope <= 0, length, low), jnp.where(slope <= 0, high, length)
         newton = length - ratio(slope, link_slope @ change**2)
         # Newton's steps crawl down a steep power, so every third one is a bisection.

@@ -23,8 +23,8 @@ _SECONDS_PER_CALLBACK = 0.25
 # The state of one chunk, per device.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**26, 2**29
 # In lockstep every inner loop waits for the slowest start. A CPU gains only while one start's
-# arrays are so small that overheads outweigh that.
-_LOCKSTEP_BYTES, _CPU_LANES = 2**14, 256
+# arrays, counted in route pieces and links, are so small that overheads outweigh that.
+_TINY, _CPU_LANES = 48, 256
 
 
 class Mode(enum.Enum):
@@ -81,7 +81,7 @@ def _advance(shared: tuple[Problem, Method, Array, Array], states: State, mode: 
 
 def fresh_progress(problem: Problem, method: Method, starts: np.ndarray) -> Progress:
     blank = blank_result(problem, starts[0], method.max_iterations)
-    results = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], len(starts), axis=0), blank)
+    results = jax.tree.map(lambda x: np.full((len(starts), *x.shape), np.asarray(x)), blank)
     results.demand[:] = starts
     return Progress(results, np.array(starts))
 
@@ -122,7 +122,7 @@ def drive(
         )
         for first in range(0, len(pending), size):
             members = np.resize(pending[first : first + size], size)
-            stop = _run_chunk(problem, method, progress, members, mode, callback)
+            stop = _run_chunk(problem, method, progress, members, mode, callback, first == 0)
             if stop != Status.RUNNING:
                 status[np.isin(status, [Status.RUNNING, Status.OUT_OF_CAPACITY])] = stop
                 return progress
@@ -134,15 +134,14 @@ def drive(
 def _plan(problem: Problem, method: Method, n_starts: int, chunk: int | None) -> tuple[int, Mode]:
     """Equal chunks that divide over the devices, and how each device runs its share."""
     devices, mode = jax.device_count(), Mode.LOCKSTEP
-    if chunk is None:
+    on_cpu = jax.default_backend() == "cpu"
+    if chunk is None and on_cpu and problem.prior.room.pieces + problem.network.n_links <= _TINY:
+        chunk = devices * _CPU_LANES
+    elif chunk is None:
         state = eqx.filter_eval_shape(lambda p, m: m.init(p, p.prior.trips), problem, method)
-        each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state.inner))
-        if jax.default_backend() != "cpu":
-            chunk = devices * int(np.clip(_ACCELERATOR_BYTES // each, 1, 16_384))
-        elif each <= _LOCKSTEP_BYTES:
-            chunk = devices * _CPU_LANES
-        else:
-            chunk, mode = devices * max(1, _CPU_BYTES // each), Mode.IN_TURN
+        each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+        chunk = devices * max(1, (_CPU_BYTES if on_cpu else _ACCELERATOR_BYTES) // each)
+        mode = Mode.IN_TURN if on_cpu else Mode.LOCKSTEP
     n_chunks = max(1, -(-n_starts // chunk))
     return devices * max(1, -(-n_starts // (n_chunks * devices))), mode
 
@@ -154,6 +153,7 @@ def _run_chunk(
     members: np.ndarray,
     mode: Mode,
     callback: Callback | None,
+    first_of_shape: bool,
 ) -> int:
     """Run these starts to their end. Returns the status that the callback stopped them with."""
     alone = mode == Mode.ALONE
@@ -167,8 +167,10 @@ def _run_chunk(
 
     began, shared = time.perf_counter(), place((problem, method), False)
     batch = jax.tree.map(lambda x: x[members], (progress.iterates, progress.results))
-    states = advance(_begin(shared, place(batch, True), mode), 0, Status.RUNNING)
-    progress.compile_seconds += time.perf_counter() - began
+    states = _begin(shared, place(batch, True), mode)
+    if first_of_shape:  # no steps, so that compilation is timed apart
+        states = advance(states, 0, Status.RUNNING)
+        progress.compile_seconds += time.perf_counter() - began
 
     steps, stop = 1 if callback else _ALL_STEPS, int(Status.RUNNING)
     while True:
