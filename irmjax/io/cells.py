@@ -103,7 +103,7 @@ def _square(grid: Grid, faults: Faults) -> CellData | None:
             break
     else:
         return None
-    if odd := set(zones) ^ set(origins) | {None} & set(zones):
+    if odd := (set(zones) ^ set(origins)) | ({None} & set(zones)):
         names = some_of(sorted("a blank" if zone is None else str(zone) for zone in odd), len(odd))
         raise InputError(
             f"{grid.source}: a square matrix needs the same zone ids across the top and down the "

@@ -13,6 +13,9 @@ from irmjax.network.network import Network
 from irmjax.numerics.arrays import Scalar
 from irmjax.problem.problem import Problem
 
+# Up to this size trials are cheap, so the defaults spend more of them.
+FEW_CELLS = 3000
+
 Residual = Float[Array, " constraints"]
 # A point s is any pytree with a `demand` attribute.
 Point = Any

@@ -1,4 +1,4 @@
-"""Steps 1, 6 and 7 of the paper: the penalty parameter, Pred and Ared."""
+"""The merit function and its penalty parameter θ."""
 
 import jax.numpy as jnp
 from jaxtyping import Array

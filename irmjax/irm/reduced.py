@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from irmjax.equilibrium.sensitivity import Sensitivity, linearise
 from irmjax.equilibrium.solver import Equilibrium
-from irmjax.irm.formulation import Formulation, Residual, Restored, StepConstants, Trial
+from irmjax.irm.formulation import FEW_CELLS, Formulation, Residual, Restored, StepConstants, Trial
 from irmjax.irm.subsidy import Subsidised, thresholds
 from irmjax.network.demand import Cells
 from irmjax.network.network import Network
@@ -60,15 +60,16 @@ class Reduced(Formulation):
         subsidy: the discount, as a share of its cost, with which the first iterations draw
             traffic onto a counted link that carries too little. Zero switches this off.
         restarts: kinks part many local minima, so after stopping at one the method begins again
-            nearby, up to this many times, and keeps the best. The default is 4 up to 750 cells,
-            fewer beyond, and none above 3,000, where restarts cost more and gain less.
+            nearby, up to this many times, and keeps the best. The default is 4, or none above
+            3,000 cells, where restarts cost more and gain less.
     """
 
     subsidy: Scalar = eqx.field(default=0.4, converter=floats)
     restarts: int | None = eqx.field(default=None, static=True)
 
     def restart_limit(self, problem: Problem) -> int:
-        return min(4, 3000 // problem.prior.n_cells) if self.restarts is None else self.restarts
+        by_size = 4 if problem.prior.n_cells <= FEW_CELLS else 0
+        return by_size if self.restarts is None else self.restarts
 
     def eased_network(self, problem: Problem, ease: Scalar) -> Network:
         discount = ease * jnp.clip(self.subsidy, 0, 1)

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from irmjax.equilibrium.solver import first_status
 from irmjax.irm.constants import Constants
+from irmjax.irm.formulation import FEW_CELLS
 from irmjax.irm.state import Iterate, Loop
 from irmjax.numerics.grouping import scramble
 from irmjax.problem.method import Method, State
@@ -14,7 +15,6 @@ from irmjax.problem.problem import Problem
 from irmjax.status import Status
 
 _MAX_REJECTIONS = 15
-_FEW_CELLS = 3000
 # A stop with ‖r_tan‖ within this factor of its tolerance is owed to rounding, not to a kink.
 _CLEAR_KINK = 100
 
@@ -22,7 +22,7 @@ _CLEAR_KINK = 100
 def objective_tolerance(c: Constants, problem: Problem) -> float:
     if c.objective_tolerance is not None:
         return c.objective_tolerance
-    return 1e-4 if problem.prior.n_cells <= _FEW_CELLS else 1e-3
+    return 1e-4 if problem.prior.n_cells <= FEW_CELLS else 1e-3
 
 
 def reason_to_end(

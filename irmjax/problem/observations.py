@@ -128,4 +128,5 @@ def observe(
 def observations_in(tree: Any) -> list[Observations]:
     """Every distinct set of observations inside an objective."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Observations))
-    return list({id(x.observed): x for x in leaves if isinstance(x, Observations)}.values())
+    found = (x for x in leaves if isinstance(x, Observations))
+    return list({(id(x.observed), id(x.held_out)): x for x in found}.values())
