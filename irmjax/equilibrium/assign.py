@@ -24,6 +24,8 @@ METHODS = {
     "frank-wolfe": (frank_wolfe_master, 1e-4, 20_000),
 }
 MAX_GROWTHS = 6
+# A long series of warm starts, as in training, spreads cells over ever more tied routes.
+_SPARE_CYCLES = 4
 
 _solve = eqx.filter_jit(solve)
 _unsolved = eqx.filter_jit(unsolved)
@@ -138,7 +140,7 @@ def _respond_jvp(primals: tuple[Response, Fixed], tangents: tuple) -> tuple[Resp
     changes = [
         jnp.zeros_like(x) if t is None else t for x, t in zip(inputs, tangents[0], strict=True)
     ]
-    sensitivity, cut = linearise(network, demand, solved), [demand.n_cells]
+    sensitivity, cut = linearise(network, demand, solved, _SPARE_CYCLES), [demand.n_cells]
 
     def respond(_: object, change: Array) -> Array:
         return jnp.concatenate(sensitivity.respond(*jnp.split(change, cut)))

@@ -105,5 +105,7 @@ def build_cycles(
         )
 
     n_pieces = size * width // PIECE
-    blank = Incidence.empty(round_up(n_pieces, min(n_pieces, 1024)))
+    # Cycles are far shorter than they could be, so little of this store is used.
+    step = min(n_pieces, 512 if n_pieces < 2**15 else 1024)
+    blank = Incidence.empty(round_up(n_pieces, step), step)
     return Cycles(for_chunks(count, chunk, add, blank), size, n_links)

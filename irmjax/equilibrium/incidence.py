@@ -21,17 +21,18 @@ class Incidence(eqx.Module):
     columns: Int[Array, "pieces piece"]
     row: Int[Array, " pieces"]
     used: Int[Array, ""]
+    chunk: int | None = eqx.field(default=None, static=True)
 
     @classmethod
-    def empty(cls, n_pieces: int) -> "Incidence":
+    def empty(cls, n_pieces: int, chunk: int | None = None) -> "Incidence":
         columns = jnp.zeros((n_pieces, PIECE), jnp.int32) + jnp.arange(PIECE, dtype=jnp.int32)
-        return cls(columns, jnp.zeros(n_pieces, jnp.int32), jnp.int32(0))
+        return cls(columns, jnp.zeros(n_pieces, jnp.int32), jnp.int32(0), chunk)
 
     def over_pieces(
         self, body: Callable[[Array, Array, Array, Carry], Carry], carry: Carry
     ) -> Carry:
         """Run `body(columns, row, live, carry)` over the used pieces, a chunk at a time."""
-        size = chunk_size(self.row.shape[0])
+        size = self.chunk or chunk_size(self.row.shape[0])
 
         def visit(start: Array, carry: Carry) -> Carry:
             live = start + jnp.arange(size, dtype=jnp.int32) < self.used
@@ -74,6 +75,7 @@ class Incidence(eqx.Module):
             self.columns.at[at].set(pieces, mode="drop", wrap_negative_indices=False),
             self.row.at[at].set(rows, mode="drop", wrap_negative_indices=False),
             self.used + n_pieces.sum(dtype=jnp.int32),
+            self.chunk,
         )
 
 

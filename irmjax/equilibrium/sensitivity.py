@@ -69,15 +69,17 @@ class Sensitivity(eqx.Module):
         return self.proportions.skim(self.slope * flow + cost_change), flow
 
 
-def linearise(network: Network, demand: Demand, equilibrium: Equilibrium) -> Sensitivity:
+def linearise(
+    network: Network, demand: Demand, equilibrium: Equilibrium, spare: int = 1
+) -> Sensitivity:
+    """`spare` multiplies the room for cycles, for callers that cannot grow it and try again."""
     routes, n_cells, room = equilibrium.routes, demand.n_cells, demand.room
+    size = min(spare * room.cycles, room.routes)
     cost, slope = cost_and_slope(network.cost, equilibrium.flow)
     # Of a route's share and its excess cost, one is zero at equilibrium: take the smaller for it.
     excess = ratio(routes.costs(cost), routes.of_cell(equilibrium.pair_time)) - 1
     used = (routes.share > jnp.maximum(excess, 0)) & (routes.of_cell(demand.trips) > 0)
     merged = merge_alternatives(routes, used, n_cells)
-    cycles = build_cycles(
-        routes, merged, jnp.int32(0), room.cycles, room.route_length, network.n_links
-    )
+    cycles = build_cycles(routes, merged, jnp.int32(0), size, room.route_length, network.n_links)
     shares = proportions(routes, n_cells, network.n_links)
-    return Sensitivity(shares, slope, cycles, cycles.curvature(slope), merged.count <= room.cycles)
+    return Sensitivity(shares, slope, cycles, cycles.curvature(slope), merged.count <= size)

@@ -1,4 +1,4 @@
-"""A discount on counted links that carry too little.
+"""A discount on counted links that carry less than their count.
 
 No route uses an empty link, so no derivative says how to fill it, and its count's misfit is a
 plateau on which descent methods stay. A discount draws routes onto the link; as it is withdrawn,
@@ -11,9 +11,6 @@ import jax.numpy as jnp
 from irmjax.network.costs import LinkCost, Links
 from irmjax.numerics.arrays import Scalar, ratio
 from irmjax.problem.problem import Problem
-
-# The discount vanishes at this share of the count, so ordinary misfits are left alone.
-_SHARE_OF_COUNT = 0.6
 
 
 class Subsidised(eqx.Module):
@@ -33,5 +30,5 @@ def thresholds(problem: Problem) -> Links:
         if counts.source == "flow":
             alone = counts.totals(jnp.ones_like(threshold)) == 1
             wanted = jnp.where(alone & ~counts.ceiling & ~counts.held_out, counts.observed, 0)
-            threshold = threshold.at[counts.member].max(_SHARE_OF_COUNT * wanted[counts.row])
+            threshold = threshold.at[counts.member].max(wanted[counts.row])
     return threshold
