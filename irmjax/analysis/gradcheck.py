@@ -17,7 +17,7 @@ PerStep = Float[np.ndarray, " steps"]
 
 @dataclass(frozen=True)
 class GradientCheck:
-    """The outcome along one random direction. Errors are relative to the derivative's size.
+    """The outcome along one random direction. Figures are relative to the derivative's size.
 
     Attributes:
         verdict: "ok"; "kink" if the slopes to either side differ but the derivative is right
@@ -113,5 +113,9 @@ def _check_along(
     if not mode_error <= tolerance * size:
         verdict = "wrong"
     return GradientCheck(
-        verdict, mode_error / size, _STEPS, errors, _STEPS * np.linalg.norm(right - slope, axis=1)
+        verdict,
+        mode_error / size,
+        _STEPS,
+        errors,
+        _STEPS * np.linalg.norm(right - slope, axis=1) / size,
     )

@@ -47,6 +47,10 @@ def settings_for(command: str, config: Path | None, flags: Mapping[str, Any]) ->
         with faults.caught("the command line"):
             values[name] = _checked(OPTIONS[name], OPTIONS[name].flag, value)
     faults.raise_any()
+    for name, usual in ("demand", "demand.csv"), ("counts", "measurement.csv"):
+        # A GMNS folder may hold these beside the network.
+        if values["network"] and not values[name] and (values["network"] / usual).is_file():
+            values[name] = values["network"] / usual
     return Settings(command=command, config=config, **values)
 
 

@@ -199,8 +199,7 @@ def taylor_remainders(checks: Mapping[str, GradientCheck]) -> Figure:
     """A right derivative's remainder falls as h² until rounding takes over; a wrong one's as h."""
     figure, (left, right) = _figure(2)
     for name, check in checks.items():
-        remainders = np.where(check.remainders > 0, check.remainders, np.nan)
-        left.loglog(check.steps, remainders / remainders[0], ".-")
+        left.loglog(check.steps, np.maximum(check.remainders, 1e-17), ".-")
         right.loglog(
             check.steps,
             np.maximum(check.errors, 1e-17),
@@ -208,11 +207,12 @@ def taylor_remainders(checks: Mapping[str, GradientCheck]) -> Figure:
             label=f"{name}: {check.verdict}".replace("$", r"\$"),
         )
     steps = next(iter(checks.values())).steps
-    for power, style, label in (1, ":", "h: wrong, or a kink"), (2, "--", "h²: right"):
-        left.loglog(
-            steps, (steps / steps[0]) ** power, style, color="black", linewidth=0.8, label=label
-        )
-    left.set(xlabel="step h", ylabel="Taylor remainder, relative to the first")
+    for power, style, label in (
+        (1, ":", "parallel to h: wrong, or a kink"),
+        (2, "--", "parallel to h², or rounding: right"),
+    ):
+        left.loglog(steps, steps**power, style, color="black", linewidth=0.8, label=label)
+    left.set(xlabel="step h", ylabel="Taylor remainder")
     right.set(xlabel="step h", ylabel="error of central differences")
     left.legend(frameon=False)
     figure.legend(
