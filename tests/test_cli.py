@@ -218,7 +218,7 @@ def test_a_bad_config_is_refused(folder, capsys, config, message):
 def test_a_gmns_folder_supplies_its_own_demand_and_counts(data, capsys):
     assert main(["check", "--network", str(data / "data/gmns/Chicago_Sketch")]) == 0
     printed = capsys.readouterr().out
-    assert "387 zones" in printed and "counts: 374" in printed
+    assert "93,513 cells" in printed and "counts: 374" in printed
 
 
 def test_demo(folder, capsys):
