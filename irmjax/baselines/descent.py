@@ -10,6 +10,7 @@ from irmjax.equilibrium.solver import Equilibrium, first_status, solve, unsolved
 from irmjax.network.demand import Cells
 from irmjax.numerics.arrays import Scalar
 from irmjax.problem.method import (
+    MAX_ROUNDS,
     Adjustment,
     History,
     Method,
@@ -21,7 +22,6 @@ from irmjax.problem.method import (
 from irmjax.problem.problem import Problem
 from irmjax.status import Status
 
-MAX_ROUNDS = 100
 _PATIENCE, _OBJECTIVE_TOLERANCE, _GRADIENT_TOLERANCE = 25, 1e-5, 1e-6
 
 

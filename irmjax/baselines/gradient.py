@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from irmjax.baselines.descent import MAX_ROUNDS, Descent, Move
+from irmjax.baselines.descent import Descent, Move
 from irmjax.equilibrium.assign import differentiable
 from irmjax.equilibrium.solver import Equilibrium, solve
 from irmjax.network.demand import Cells
 from irmjax.numerics.arrays import Scalar, floats, frozen
+from irmjax.problem.method import MAX_ROUNDS
 from irmjax.problem.problem import Problem
 
 

@@ -18,6 +18,7 @@ from irmjax.irm.stopping import failure, objective_tolerance, reason_to_end, res
 from irmjax.network.demand import Cells
 from irmjax.numerics.arrays import Scalar, ratio, select
 from irmjax.problem.method import (
+    MAX_ROUNDS,
     Adjustment,
     History,
     Method,
@@ -29,7 +30,6 @@ from irmjax.problem.method import (
 from irmjax.problem.problem import Problem
 from irmjax.status import Status
 
-_MAX_ROUNDS = 100
 # Restoration is only as exact as the step needs: its gap follows the relative progress expected.
 _LOOSEST_GAP, _GAP_PER_PROGRESS = 1e-6, 1e-7
 # Restoration is eased in these stages, each two trials long and a third as strong as the last.
@@ -143,7 +143,7 @@ class IRM(Constants, Method):
         gap = jnp.where(loop.refresh, jnp.where(loop.ease > 0, 0.01 * _LOOSEST_GAP, self.gap), gap)
         network = form.eased_network(problem, loop.ease)
         equilibrium = solve(
-            network, problem.prior.with_trips(demand), loop.current.equilibrium, gap, _MAX_ROUNDS
+            network, problem.prior.with_trips(demand), loop.current.equilibrium, gap, MAX_ROUNDS
         )
         restored = form.restore(problem, network, demand, equilibrium, loop.current.restored)
         point = select(loop.refresh, restored.point, loop.trial.point)

@@ -17,6 +17,9 @@ from irmjax.problem.terms import Term
 from irmjax.problem.traffic import Traffic
 from irmjax.status import Status
 
+# The limit on each assignment within an adjustment, whatever the method.
+MAX_ROUNDS = 100
+
 PerIteration = Float[Array, " iterations"]
 
 
