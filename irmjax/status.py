@@ -29,17 +29,43 @@ class Status(IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "converged",
-    Status.CONVERGED_AT_KINK: "converged: the objective stopped falling, as it does at a kink "
-    "of the equilibrium",
+    Status.CONVERGED_AT_KINK: "converged: at a kink, from which a search found no descent",
     Status.RUNNING: "still running",
     Status.MAX_ITERATIONS: "not converged: the iteration limit was reached",
     Status.STALLED: "not converged: no step makes progress",
     Status.OUT_OF_CAPACITY: "not converged: the route store is full; call outside jit, where it "
     "grows by itself, or pass demand.with_room(2)",
     Status.INVALID_VALUE: "not converged: a demand, link cost or objective value is not finite, "
-    "or a demand or link cost is negative",
+    "a demand or link cost is negative, or a link's cost depends on other links' flows",
     Status.ASSIGNMENT_FAILED: "not converged: an equilibrium did not reach its gap",
-    Status.PROJECTION_FAILED: "not converged: a projection on the tangent set did not converge",
+    Status.PROJECTION_FAILED: "not converged: a projection on the tangent set or on the "
+    "constraints did not converge",
     Status.INTERRUPTED: "not converged: interrupted; this is the best matrix so far",
     Status.TIME_LIMIT: "not converged: the time limit was reached; this is the best matrix so far",
+}
+
+
+class Stall(IntEnum):
+    """Why a run has the status STALLED. These numbers too are stored."""
+
+    NONE = 0
+    ROUGH_OBJECTIVE = 1
+    FAILED_TRIALS = 2
+    BROKEN_PROMISE = 3
+    PLATEAU = 4
+
+    @property
+    def cause(self) -> str:
+        return _CAUSES[self]
+
+
+_CAUSES = {
+    Stall.NONE: "no step makes progress",
+    Stall.ROUGH_OBJECTIVE: "the objective itself has a kink or a jump here, and may be lower "
+    "beyond it; use a smooth term, such as Huber or SmoothL1",
+    Stall.FAILED_TRIALS: "points nearby cannot be assigned, or their objective is not finite",
+    Stall.BROKEN_PROMISE: "the gradient promises a fall that no step delivers; check it with "
+    "check_problem, and look for terms of very different size",
+    Stall.PLATEAU: "the objective stopped falling though its gradient has not vanished, and this "
+    "method does not search further",
 }

@@ -99,5 +99,6 @@ def make_case(
     candidates = np.flatnonzero(rising_links(network.cost, flow) & (flow > 1))
     links = np.sort(rng.choice(candidates, max(1, round(counted * len(candidates))), replace=False))
     names = [f"{network.from_node[link]} → {network.to_node[link]}" for link in links]
-    counts = observe("count", "flow", links[:, None].tolist(), rng.poisson(flow[links]), names)
+    members = links[:, None].tolist()
+    counts = observe("count", "flow", network.order, members, rng.poisson(flow[links]), names)
     return Case(network, truth.with_trips(np.asarray(truth.trips) * np.exp(error)), counts, truth)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import irmjax
 from irmjax.analysis.acceptance import geh
-from irmjax.problem.method import blank_result
+from irmjax.problem.result import blank_result
 from tests.networks import COUNTED, TRIPS, Oracle, nguyen_dupuis
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from irmjax.network.skim import distance_skim
-from irmjax.problem.method import Adjustment
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment
 from irmjax.problem.traffic import Traffic
 
 

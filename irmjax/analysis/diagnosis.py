@@ -10,9 +10,9 @@ import scipy.linalg
 from jaxtyping import Array
 
 from irmjax.analysis.linear_model import LinearModel, by_column, linear_model
-from irmjax.problem.method import Adjustment
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment
 from irmjax.problem.traffic import Traffic
 
 

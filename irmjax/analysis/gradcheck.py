@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,13 @@ from jaxtyping import Float
 from irmjax.numerics.arrays import floats
 
 _STEPS = 10.0 ** -np.arange(2, 8)
+# An output's own scale is at least these shares of its value, and of the largest in its array.
+_OF_VALUE, _OF_ARRAY = 1e-4, 1e-12
+# Without forward mode, up to this many outputs get a reverse pass each. As many inputs get a check.
+_FEW = 16
+
 PerStep = Float[np.ndarray, " steps"]
+PerOutput = Float[np.ndarray, " outputs"]
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,8 @@ class GradientCheck:
         mode_error: between forward and reverse mode.
         errors: against central differences, at each of `steps`.
         remainders: ‖f(x + h u) - f(x) - h f′(x) u‖, which falls as h² for a right derivative.
+        output: if one output is wrong at its own scale, its place among all of them laid end to
+            end. `errors` and `remainders` are then that output's.
     """
 
     verdict: Literal["ok", "kink", "wrong"]
@@ -32,6 +40,7 @@ class GradientCheck:
     steps: PerStep
     errors: PerStep
     remainders: PerStep
+    output: int | None = None
 
     @property
     def passed(self) -> bool:
@@ -39,9 +48,10 @@ class GradientCheck:
 
     def __str__(self) -> str:
         best = int(np.nan_to_num(self.errors, nan=np.inf).argmin())
+        where = "" if self.output is None else f", in output {self.output}"
         return (
             f"{self.verdict}: forward against reverse {self.mode_error:.1e}, against differences "
-            f"{self.errors[best]:.1e} at step {self.steps[best]:.0e}"
+            f"{self.errors[best]:.1e} at step {self.steps[best]:.0e}{where}"
         )
 
 
@@ -55,67 +65,133 @@ def check_gradient(
 ) -> GradientCheck:
     """Check the derivative of any JAX function of a pytree, with any pytree as its value.
 
-    Steps are relative to `scale`, a pytree like `x`: by default |x|, or 1 where x is zero.
+    Each output is judged at its own scale, as far as differences can resolve it. Steps are
+    relative to `scale`, a pytree like `x`: by default |x|, or 1 where x is zero.
     """
-    point, unravel = ravel_pytree(jax.tree.map(floats, x))
+    x = jax.tree.map(floats, x)
+    point, unravel = ravel_pytree(x)
     size = (
         np.where(point != 0, np.abs(point), 1)
         if scale is None
         else np.asarray(ravel_pytree(scale)[0])
     )
-    rng = np.random.default_rng(seed)
+    rng, leaf_of_output = np.random.default_rng(seed), _leaf_numbers(function(x))
 
     def flat(vector: Any) -> Any:
         return ravel_pytree(function(unravel(floats(vector))))[0]
 
-    def along(origin: Any) -> GradientCheck:
-        return _check_along(flat, origin, size * rng.normal(size=len(size)), tolerance, rng)
+    def along(origin: Any, moving: Any = True) -> GradientCheck:
+        direction = moving * size * rng.normal(size=len(size))
+        return _check_along(flat, np.asarray(origin), direction, leaf_of_output, tolerance, rng)
 
-    here = along(np.asarray(point))
-    if here.verdict != "kink":
-        return here
-    # No derivative is right at a kink, so judge the code at points just beside it.
-    beside = (along(point + 1e-3 * size * rng.uniform(0.5, 1, len(size))).verdict for _ in range(3))
-    verdict = next((verdict for verdict in beside if verdict != "kink"), "wrong")
-    return replace(here, verdict="kink" if verdict == "ok" else "wrong")
+    here = along(point)
+    if here.verdict == "kink":
+        # No derivative is right at a kink, so judge the code at points just beside it.
+        nearby = (point + 1e-3 * size * rng.uniform(0.5, 1, len(size)) for _ in range(3))
+        verdicts = (along(origin).verdict for origin in nearby)
+        verdict = next((verdict for verdict in verdicts if verdict != "kink"), "wrong")
+        return replace(here, verdict="kink" if verdict == "ok" else "wrong")
+    # A weak input can hide behind a strong one, so each array of a pytree also moves alone.
+    leaf = _leaf_numbers(x)
+    if here.passed and 0 < leaf.max(initial=0) < _FEW:
+        alone = (along(point, leaf == k) for k in np.unique(leaf[size != 0]))
+        return next((check for check in alone if check.output is not None), here)
+    return here
 
 
-@np.errstate(invalid="ignore")
+def _leaf_numbers(tree: Any) -> np.ndarray:
+    sizes = [np.size(leaf) for leaf in jax.tree.leaves(tree)]
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+class _Differences(NamedTuple):
+    """Slopes by step and output. `jump` is the gap between the second-order one-sided ones."""
+
+    right: np.ndarray
+    central: np.ndarray
+    jump: np.ndarray
+
+
+@np.errstate(invalid="ignore", over="ignore")
 def _check_along(
     f: Callable[[Any], Any],
     x: np.ndarray,
     u: np.ndarray,
+    leaf_of_output: np.ndarray,
     tolerance: float,
     rng: np.random.Generator,
 ) -> GradientCheck:
-    centre, pull_back = jax.vjp(f, floats(x))
-    centre, weights = np.asarray(centre), rng.normal(size=centre.shape)
-    reverse = np.asarray(pull_back(floats(weights))[0]) @ u
-    try:
-        slope, has_forward = np.asarray(jax.jvp(f, (floats(x),), (floats(u),))[1]), True
-        mode_error = abs(weights @ slope - reverse)
-    except TypeError:  # a custom_vjp has no forward mode
-        slope, has_forward, mode_error = np.array([reverse]), False, 0.0
+    value, pull_back = jax.vjp(f, floats(x))
+    value, found = np.asarray(value), _differences(f, x, u, np.asarray(value))
 
+    def reverse(weights: PerOutput) -> float:
+        return np.asarray(pull_back(floats(weights))[0]) @ u
+
+    try:
+        slope = np.asarray(jax.jvp(f, (floats(x),), (floats(u),))[1])
+    except TypeError:  # a custom_vjp has no forward mode
+        sizes = _own_sizes(value, found.right[0], leaf_of_output)
+        few = len(value) <= _FEW
+        mix = np.eye(len(value)) if few else rng.normal(size=(1, len(value))) / sizes
+        slope, found = np.array([*map(reverse, mix)]), _Differences(*(d @ mix.T for d in found))
+        sizes = sizes if few else np.linalg.norm(mix * sizes, axis=1)
+        value, mode_error = mix @ value, 0.0
+    else:
+        largest = np.maximum(np.abs(slope), np.abs(found.right[0]))
+        sizes, draw = _own_sizes(value, largest, leaf_of_output), rng.normal(size=len(value))
+        mode_error = abs(draw / sizes @ slope - reverse(draw / sizes)) / np.linalg.norm(draw)
+
+    whole = _together(value, slope, found, mode_error, tolerance)
+    return _each_alone(whole, slope, found, sizes, tolerance)
+
+
+def _differences(
+    f: Callable[[Any], Any], x: np.ndarray, u: np.ndarray, value: PerOutput
+) -> _Differences:
     def rise(multiple: int) -> np.ndarray:
-        changes = np.stack([np.asarray(f(x + multiple * h * u)) - centre for h in _STEPS])
-        return (changes if has_forward else changes @ weights[:, None]) / _STEPS[:, None]
+        return np.stack([(np.asarray(f(x + multiple * h * u)) - value) / h for h in _STEPS])
 
     right, left, far_right, far_left = map(rise, (1, -1, 2, -2))
-    size = max(
-        np.linalg.norm(slope), np.linalg.norm(right[0]), 1e-8 * np.linalg.norm(centre), 1e-300
-    )
-    errors = np.linalg.norm((right - left) / 2 - slope, axis=1) / size
-    # The gap between second-order one-sided slopes vanishes with the step, unless at a kink.
-    jumps = np.linalg.norm(2 * (right + left) - (far_right + far_left) / 2, axis=1) / size
-    smooth, agrees = (jumps <= 10 * tolerance).any(), (errors <= tolerance).any()
-    verdict: Any = "wrong" if smooth and not agrees else "ok" if smooth else "kink"
-    if not mode_error <= tolerance * size:
-        verdict = "wrong"
-    return GradientCheck(
-        verdict,
-        mode_error / size,
-        _STEPS,
-        errors,
-        _STEPS * np.linalg.norm(right - slope, axis=1) / size,
-    )
+    # The jump vanishes with the step, unless at a kink.
+    return _Differences(right, (right - left) / 2, 2 * (right + left) - (far_right + far_left) / 2)
+
+
+def _own_sizes(value: PerOutput, slope: PerOutput, leaf: np.ndarray) -> PerOutput:
+    size = np.fmax(np.abs(slope), _OF_VALUE * np.abs(value))
+    largest = np.zeros(leaf.max(initial=0) + 1)
+    np.fmax.at(largest, leaf, size)
+    size = np.fmax(size, _OF_ARRAY * largest[leaf])
+    # An output that is zero and does not move has no scale, and takes the others'.
+    return np.where((value != 0) | (slope != 0), size, largest.max() or 1)
+
+
+def _together(
+    value: PerOutput, slope: PerOutput, found: _Differences, mode_error: float, tolerance: float
+) -> GradientCheck:
+    """The verdict on all outputs as one vector."""
+    norm = np.linalg.norm
+    size = max(norm(slope), norm(found.right[0]), 1e-8 * norm(value), 1e-300)
+    errors = norm(found.central - slope, axis=1) / size
+    smooth = (norm(found.jump, axis=1) <= 10 * tolerance * size).any()
+    verdict: Any = "kink" if not smooth else "ok" if (errors <= tolerance).any() else "wrong"
+    remainders = _STEPS * norm(found.right - slope, axis=1) / size
+    verdict = verdict if mode_error <= tolerance else "wrong"
+    return GradientCheck(verdict, mode_error, _STEPS, errors, remainders)
+
+
+def _each_alone(
+    whole: GradientCheck, slope: PerOutput, found: _Differences, sizes: PerOutput, tolerance: float
+) -> GradientCheck:
+    """`whole`, unless an output that it passes over is wrong, or kinked, at its own scale."""
+    # How well three steps in a row agree is as much as differences can tell.
+    change = np.abs(np.diff(found.central, axis=0))
+    allowed = tolerance * sizes + 10 * np.fmin.reduce(np.maximum(change[:-1], change[1:]))
+    errors = np.abs(found.central - slope)
+    kinked = np.fmin.reduce(np.abs(found.jump)) > 10 * allowed
+    excess = np.where(kinked, 0, np.nan_to_num(np.fmin.reduce(errors) / allowed))
+    if whole.verdict != "kink" and excess.max(initial=0) > 1:
+        at = int(excess.argmax())
+        remainders = _STEPS * np.abs(found.right - slope)[:, at] / sizes[at]
+        figures = {"errors": errors[:, at] / sizes[at], "remainders": remainders}
+        return replace(whole, verdict="wrong", output=at, **figures)  # type: ignore[arg-type]
+    return replace(whole, verdict="kink") if whole.passed and kinked.any() else whole

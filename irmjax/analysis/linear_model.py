@@ -9,51 +9,80 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from irmjax.equilibrium.assign import assign, fitted_room
-from irmjax.equilibrium.sensitivity import Sensitivity, linearise
+from irmjax.equilibrium.lower_level import Derivative, Equilibrium, Linearisation, LowerLevel
 from irmjax.errors import InputError
-from irmjax.network.demand import Cells
-from irmjax.problem.method import Adjustment
+from irmjax.network.costs import Links, cost_and_slope
+from irmjax.network.demand import Cells, Demand
+from irmjax.network.network import Network
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment
 from irmjax.problem.traffic import Traffic
 from irmjax.status import Status
 
+_TOLERANCE = 1e-8
+
 
 class LinearModel(eqx.Module):
-    at: Traffic
-    sensitivity: Sensitivity
+    level: LowerLevel
+    network: Network
+    demand: Demand
+    solved: Equilibrium
+    linearisation: Any
     with_times: bool = eqx.field(static=True)
+
+    @property
+    def at(self) -> Traffic:
+        return Traffic(self.demand.trips, self.solved.flow, self.solved.cost, self.solved.pair_time)
 
     def push(self, change: Cells) -> Traffic:
         """The change of traffic that a change of demand causes."""
-        sensitivity = self.sensitivity
-        if self.with_times:
-            times, flow = sensitivity.respond(change, jnp.zeros_like(sensitivity.slope))
-        else:
-            times, flow = jnp.zeros_like(change), sensitivity.flow_change(change)
-        return Traffic(change, flow, sensitivity.slope * flow, times)
+        flow, times = self._derivative().push(change, jnp.zeros_like(self.solved.flow))
+        return Traffic(change, flow, self._slope() * flow, times if self.with_times else 0 * change)
 
     def pull(self, gradient: Traffic) -> Cells:
         """The transpose of `push`."""
-        by_flow = gradient.flow + self.sensitivity.slope * gradient.cost
-        if self.with_times:
-            return gradient.demand + self.sensitivity.respond(gradient.pair_time, by_flow)[0]
-        return gradient.demand + self.sensitivity.demand_gradient(by_flow)
+        by_flow = gradient.flow + self._slope() * gradient.cost
+        by_time = gradient.pair_time if self.with_times else None
+        return gradient.demand + self._derivative().pull(by_flow, by_time)[0]
 
     def pull_through(self, linear: Callable[[Traffic], Any], weights: Array) -> Cells:
         """The gradient by demand of weights · linear(traffic)."""
         return self.pull(jax.linear_transpose(linear, self.at)(weights)[0])
 
+    def flow_gradient(self, link: Array) -> Cells:
+        """The gradient by demand of one link's flow."""
+        return self._derivative().pull(jnp.zeros_like(self.solved.flow).at[link].set(1), None)[0]
+
+    def _derivative(self) -> Derivative:
+        where = self.network, self.demand, self.solved
+        return self.level.derivative(*where, self.linearisation, _TOLERANCE)
+
+    def _slope(self) -> Links:
+        return cost_and_slope(self.network.cost, self.solved.flow)[1]
+
 
 def linear_model(problem: Problem, result: Adjustment) -> LinearModel:
+    if problem.unknowns is not None or problem.constraints:
+        raise InputError(
+            "standard errors and diagnosis are for problems in cells alone, without `unknowns` "
+            "or `constraints`"
+        )
+    level, network = problem.equilibrium, problem.network
     demand = problem.prior.with_trips(result.demand)
-    solved = assign(problem.network, demand)
+    solved = assign(network, demand, equilibrium=level)
     if not solved.converged:
         raise InputError(f"the matrix's equilibrium is {Status(int(solved.status)).message}")
     demand = fitted_room(demand, solved)
-    while not (sensitivity := eqx.filter_jit(linearise)(problem.network, demand, solved)).complete:
+    while (found := _linearise(level, network, demand, solved)).status == Status.OUT_OF_CAPACITY:
         demand = demand.with_room(2)
-    traffic = Traffic(demand.trips, solved.flow, solved.cost, solved.pair_time)
-    return LinearModel(traffic, sensitivity.rough(1e-8), problem.reads_pair_time())
+    if found.status != Status.CONVERGED:
+        raise InputError(f"the equilibrium has no derivative: {Status(int(found.status)).message}")
+    return LinearModel(level, network, demand, solved, found.data, problem.reads_pair_time())
+
+
+@eqx.filter_jit
+def _linearise(level: LowerLevel, *where: Any) -> Linearisation:
+    return level.linearise(*where)
 
 
 def by_column(function: Callable[[Array], Any], size: int) -> Any:

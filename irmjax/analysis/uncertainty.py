@@ -13,8 +13,8 @@ from irmjax.analysis.covariance import Covariance, covariance
 from irmjax.analysis.linear_model import LinearModel, linear_model
 from irmjax.network.costs import rising_links
 from irmjax.numerics.arrays import indices
-from irmjax.problem.method import Adjustment
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment
 
 
 class Suggestion(NamedTuple):
@@ -52,11 +52,8 @@ class Uncertainty:
         variance, reach = map(np.array, self._by_link)
         candidate = rising_links(self._problem.network.cost, flow) & (variance > 0)
         for counts in self._problem.observations:
-            if counts.source == "flow":
-                alone = np.asarray(counts.totals(jnp.ones_like(flow)) == 1) & ~np.asarray(
-                    counts.ceiling
-                )
-                candidate[np.asarray(counts.member)[alone[np.asarray(counts.row)]]] = False
+            alone = np.asarray(counts.on_one_link())
+            candidate[np.asarray(counts.member)[alone[np.asarray(counts.row)]]] = False
         total, noise = np.sum(self.cell_error**2), np.maximum(flow, 1)
         chosen: list[tuple[np.ndarray, np.ndarray]] = []
         suggestions = []
@@ -89,7 +86,7 @@ class Uncertainty:
 
 @eqx.filter_jit
 def _with_link(covariance: Covariance, model: LinearModel, link: Array) -> tuple[Array, Array]:
-    row = model.sensitivity.demand_gradient(jnp.zeros_like(model.at.flow).at[link].set(1))
+    row = model.flow_gradient(link)
     return row, covariance.times(row)
 
 
@@ -104,4 +101,5 @@ def _link_moments(covariance: Covariance, model: LinearModel, links: Array) -> A
 
 @eqx.filter_jit
 def _echo(covariance: Covariance, model: LinearModel, update: Array) -> Array:
-    return jax.lax.map(model.sensitivity.flow_change, jnp.stack([update, covariance.times(update)]))
+    changes = jnp.stack([update, covariance.times(update)])
+    return jax.lax.map(lambda change: model.push(change).flow, changes)

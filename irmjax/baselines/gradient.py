@@ -9,16 +9,14 @@ import jax.numpy as jnp
 import optax
 
 from irmjax.baselines.descent import Descent, Move
-from irmjax.equilibrium.assign import differentiable
-from irmjax.equilibrium.solver import Equilibrium, solve
-from irmjax.network.demand import Cells
+from irmjax.equilibrium.lower_level import DEFAULT_GAP, Equilibrium
 from irmjax.numerics.arrays import Scalar, floats, frozen
-from irmjax.problem.method import MAX_ROUNDS
-from irmjax.problem.problem import Problem
+from irmjax.numerics.cg import Vector
+from irmjax.problem.bilevel import Bilevel
 
 
 class Optax(Descent):
-    """Any Optax transformation, on demand measured in spreads of the prior and kept in its limits.
+    """Any Optax transformation, on unknowns measured in their spreads and kept in their limits.
 
     Line searches get the objective, and the assignments they make are counted.
     """
@@ -27,34 +25,37 @@ class Optax(Descent):
     max_iterations: int = eqx.field(default=200, static=True)
     gap: Scalar = eqx.field(default=1e-9, converter=floats)
 
-    def blank_memory(self, problem: Problem, start: Cells) -> Any:
+    def blank_memory(self, model: Bilevel, x: Vector) -> Any:
         return jax.tree.map(
-            lambda x: jnp.asarray(x, jnp.result_type(x)), self.optimiser.init(start / problem.scale)
+            lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)),
+            self.optimiser.init(x / model.scale),
         )
 
-    def move(self, problem: Problem, demand: Cells, equilibrium: Equilibrium, memory: Any) -> Move:
-        scale, lower, upper = problem.scale, problem.lower, problem.upper
+    def move(self, model: Bilevel, x: Vector, solved: Equilibrium, data: Any, memory: Any) -> Move:
+        def value_and_gradient(x: Vector, solved: Equilibrium, data: Any) -> tuple[Scalar, Vector]:
+            value, (by_x, by_y) = jax.value_and_grad(model.F, (0, 1))(x, model.response(solved))
+            return value, by_x + model.jacobian(x, solved, data, DEFAULT_GAP).pull(by_y)
 
-        def objective(trips: Cells, solved: Equilibrium) -> Scalar:
-            solved = differentiable(problem.network, problem.prior.with_trips(trips), solved)
-            return problem.value(trips, solved.flow, solved.pair_time)
+        def value_at(scaled: Vector) -> Scalar:
+            near = model.moved(x, frozen(scaled) - x / model.scale)
+            there = model.assign(near, solved, self.gap)
+            value, gradient = value_and_gradient(near, there, model.linearise(near, there).data)
+            # The second term is zero. It gives a line search that differentiates this its gradient.
+            return value + _slide(model, near, gradient) @ (scaled - frozen(scaled))
 
-        def value_at(scaled: Cells) -> Scalar:
-            trips = scale * scaled
-            trips = jnp.where(trips < lower, lower, jnp.where(trips > upper, upper, trips))
-            nearby = problem.prior.with_trips(frozen(trips))
-            return objective(
-                trips, solve(problem.network, nearby, equilibrium, self.gap, MAX_ROUNDS)
-            )
-
-        value, gradient = jax.value_and_grad(objective)(demand, equilibrium)
-        held = jnp.where(gradient > 0, demand <= lower, demand >= upper)
-        free = jnp.where(held, 0, scale * gradient)
+        value, gradient = value_and_gradient(x, solved, data)
+        free = _slide(model, x, gradient)
         update, memory = optax.with_extra_args_support(self.optimiser).update(
-            free, memory, demand / scale, value=value, grad=free, value_fn=value_at
+            free, memory, x / model.scale, value=value, grad=free, value_fn=value_at
         )
         searches = optax.tree.get(memory, "num_linesearch_steps", default=0)
-        return Move(jnp.clip(demand + scale * update, lower, upper), gradient, searches, memory)
+        return Move(update, gradient, searches, memory)
+
+
+def _slide(model: Bilevel, x: Vector, gradient: Vector) -> Vector:
+    """The gradient in spreads, less what bounds and constraints hold back."""
+    directions = model.region(x).cone(jnp.zeros_like(x))
+    return -directions.nearest(-model.scale * gradient, jnp.ones_like(x))
 
 
 @functools.cache

@@ -7,17 +7,22 @@ import jax
 import numpy as np
 
 from irmjax.cli.inputs import Inputs, fingerprints, read_inputs, require
-from irmjax.cli.modelling import build_criteria, build_method, build_problem, build_starts
+from irmjax.cli.modelling import (
+    HOLD_OUT_BY,
+    build_criteria,
+    build_method,
+    build_problem,
+    build_starts,
+)
 from irmjax.cli.output import Output
 from irmjax.cli.progress import progress_bar, show
 from irmjax.cli.results import CHECKPOINT, Outcome, planned_files, publish
 from irmjax.cli.session import EXIT_STOPPED_SHORT, Session
-from irmjax.equilibrium.assign import assign
-from irmjax.io.checkpoint import load_checkpoint, save_checkpoint
+from irmjax.io.checkpoint import load_checkpoint, recorded_identity, save_checkpoint
 from irmjax.io.formats import check_writable
-from irmjax.irm.loop import IRM
-from irmjax.problem.method import Adjustment, Method
+from irmjax.problem.method import Method
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment, starting_equilibrium
 from irmjax.run.adjust import adjust_many
 from irmjax.run.driver import Progress
 from irmjax.status import Status
@@ -52,14 +57,16 @@ def run(session: Session) -> int:
 
 def adjust_inputs(session: Session, inputs: Inputs) -> Finished:
     s = session.settings
-    problem, method, criteria = build_problem(s, inputs), build_method(s), build_criteria(s)
-    if isinstance(method, IRM):
-        method.formulation.check(problem)
+    hold_out_by = recorded_identity(s.out / CHECKPOINT)["hold_out_by"] if s.resume else HOLD_OUT_BY
+    method, criteria = build_method(s), build_criteria(s)
+    problem = build_problem(s, inputs, hold_out_by)
+    method.check(problem)
     starts, matrix_format = build_starts(s, problem), s.demand_format or inputs.matrix.format
     output = Output(session, planned_files(s, matrix_format))
     check_writable(output.folder, matrix_format, list(problem.prior.zone_ids))
     identity = dict.fromkeys(("objective", "start_points", "irm")) | s.recorded() | fingerprints(s)
     identity = {name: value for name, value in identity.items() if name not in _FREE_ON_RESUME}
+    identity["hold_out_by"] = hold_out_by
     earlier = load_checkpoint(output.folder / CHECKPOINT, identity) if s.resume else None
     output.create()
     session.catch_signals()
@@ -76,7 +83,7 @@ def adjust_inputs(session: Session, inputs: Inputs) -> Finished:
         return Finished(0 if outcome.status.converged else EXIT_STOPPED_SHORT, problem, outcome)
     watcher.save()
     if outcome.before is None and np.isfinite(found.best.objective):
-        outcome = outcome._replace(before=assign(problem.network, problem.prior))
+        outcome = outcome._replace(before=starting_equilibrium(problem))
     return Finished(
         publish(session, output, problem, inputs.matrix, matrix_format, outcome, criteria),
         problem,

@@ -1,8 +1,10 @@
 """`irmjax assign`."""
 
+import functools
 import time
 
 from irmjax.cli.inputs import read_inputs, require
+from irmjax.cli.modelling import build_equilibrium
 from irmjax.cli.output import BASIC_FILES, Output
 from irmjax.cli.progress import progress_bar, show
 from irmjax.cli.session import Session
@@ -17,6 +19,8 @@ def run(session: Session) -> int:
     s = session.settings
     require(s, "network", "demand")
     output, inputs = Output(session, BASIC_FILES), read_inputs(s)
+    level = build_equilibrium(s, inputs)
+    solve = functools.partial(assign, gap=s.gap, method=s.algorithm, equilibrium=level)
     output.create()
     session.catch_signals()
     network, demand, limit = (
@@ -26,14 +30,12 @@ def run(session: Session) -> int:
     )
     with progress_bar(session, limit, "rounds") as bar:
         began, rounds, status = time.perf_counter(), 0, Status.RUNNING
-        solved = assign(network, demand, gap=s.gap, method=s.algorithm, max_rounds=0)
+        solved = solve(network, demand, max_rounds=0)
         compiled = time.perf_counter()
         while status == Status.RUNNING:
             # The first round only finds routes, so flows exist from the second.
             more = max(min(_ROUNDS_PER_UPDATE, limit - rounds), 2 - rounds)
-            solved = assign(
-                network, demand, gap=s.gap, method=s.algorithm, max_rounds=more, warm_start=solved
-            )
+            solved = solve(network, demand, max_rounds=more, warm_start=solved)
             rounds, status = rounds + int(solved.rounds), Status(int(solved.status))
             if status == Status.MAX_ITERATIONS and rounds < limit:
                 status = session.reason_to_stop() or Status.RUNNING

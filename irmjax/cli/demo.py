@@ -7,7 +7,7 @@ from irmjax.cli.adjust import adjust_inputs
 from irmjax.cli.inputs import Inputs
 from irmjax.cli.session import Session
 from irmjax.equilibrium.assign import assign
-from irmjax.problem.method import objective_of, traffic_of
+from irmjax.problem.result import objective_of, traffic_of
 from irmjax.synthetic import city, make_case
 
 

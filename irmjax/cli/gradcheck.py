@@ -6,7 +6,7 @@ from irmjax.cli.modelling import build_problem
 from irmjax.cli.output import Output
 from irmjax.cli.session import EXIT_FAILED_CHECK, Session
 from irmjax.io.files import replacing
-from irmjax.irm.paper import fits_paper_formulation
+from irmjax.irm.paper import why_not_paper_formulation
 from irmjax.report.plots import taylor_remainders
 
 _PLOT = "gradcheck.png"
@@ -20,8 +20,8 @@ def run(session: Session) -> int:
     checks = check_problem(problem, tolerance=s.tolerance, seed=s.seed)
     for name, check in checks.items():
         print(f"{name:25}{check}")
-    if not fits_paper_formulation(problem):
-        print("C′(z), ∇L and Ψ are not checked: the problem is too large for the paper formulation")
+    if reason := why_not_paper_formulation(problem):
+        print(f"C′(z), ∇L and Ψ are not checked: {reason}")
     with replacing(output.folder / _PLOT) as partial:
         taylor_remainders(checks).savefig(partial, format="png", dpi=130)
     print(f"the Taylor remainders are in {output.folder / _PLOT}")

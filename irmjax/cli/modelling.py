@@ -10,26 +10,34 @@ from irmjax.analysis.acceptance import Criteria
 from irmjax.baselines.spiess import Spiess
 from irmjax.cli.config import Settings, known_key, numbers_only
 from irmjax.cli.inputs import Inputs
+from irmjax.equilibrium.logit import Logit
+from irmjax.equilibrium.lower_level import LowerLevel
+from irmjax.equilibrium.wardrop import Wardrop
 from irmjax.errors import InputError
 from irmjax.io.counts import KINDS
-from irmjax.irm.loop import IRM
+from irmjax.irm.method import IRM
 from irmjax.irm.paper import Paper
 from irmjax.irm.reduced import Reduced
 from irmjax.network.demand import Demand
 from irmjax.numerics.arrays import floats
+from irmjax.problem.constraints import Constraint, fixed_total, fixed_trip_ends
 from irmjax.problem.method import Method
-from irmjax.problem.misfits import LeastSquares, Poisson, Robust
+from irmjax.problem.misfits import Huber, LeastSquares, Poisson, Robust, SmoothL1
 from irmjax.problem.observations import Observations
 from irmjax.problem.priors import CorrelatedPrior, Entropy, GaussianPrior
 from irmjax.problem.problem import Problem, paper_objective
 from irmjax.problem.terms import Sum, Term
 from irmjax.run.adjust import random_starts
+from irmjax.strategies.discount import Discounted
+from irmjax.strategies.restarts import Restarted
 
 # Each term of a config's [[objective]], with its constructor and parameters.
 _MISFITS: dict[str, Any] = {
     "least-squares": (LeastSquares, []),
     "poisson": (Poisson, []),
     "robust": (Robust, ["threshold"]),
+    "huber": (Huber, ["threshold"]),
+    "smooth-l1": (SmoothL1, ["width"]),
 }
 _PRIORS: dict[str, Any] = {
     "gaussian": (GaussianPrior, ["relative", "least"]),
@@ -38,14 +46,26 @@ _PRIORS: dict[str, Any] = {
 }
 _TERMS = _MISFITS | _PRIORS | {"paper": (paper_objective, ["eta1", "eta2"])}
 _WHOLE_NUMBERS = "max_iterations", "inner_steps", "projection_steps", "restarts"
+HOLD_OUT_BY = "links"
 
 
-def build_problem(s: Settings, inputs: Inputs) -> Problem:
+def build_equilibrium(s: Settings, inputs: Inputs) -> LowerLevel:
+    if (s.equilibrium == "logit") != (s.logit_scale is not None):
+        raise InputError(
+            "--equilibrium logit and --logit-scale go together. The scale is per unit of cost: "
+            "for costs in minutes, try 2"
+        )
+    if s.equilibrium == "logit":
+        return Logit(inputs.network, inputs.demand, s.logit_scale)
+    return Wardrop()
+
+
+def build_problem(s: Settings, inputs: Inputs, hold_out_by: str = HOLD_OUT_BY) -> Problem:
     sets = [
         eqx.tree_at(lambda o: o.spread, seen, floats(s.count_spread * np.asarray(seen.spread)))
         for seen in inputs.observations
     ]
-    sets = [seen.hold_out(s.hold_out, s.seed) if seen.kind == "count" else seen for seen in sets]
+    sets = [_held_out(s, seen, hold_out_by) if seen.kind == "count" else seen for seen in sets]
     if sets and all(np.all(seen.held_out) for seen in sets):
         raise InputError(f"{s.counts}: no usable count: every one is held out")
     terms = [
@@ -61,6 +81,8 @@ def build_problem(s: Settings, inputs: Inputs) -> Problem:
         objective,
         lower_factor=s.lower_factor,
         upper_factor=upper_factor,
+        equilibrium=build_equilibrium(s, inputs),
+        constraints=_constraints(s.fixed, inputs.demand),
         **inputs.bounds,
     )
     if unused := {seen.kind for seen in sets} - {seen.kind for seen in problem.observations}:
@@ -68,6 +90,23 @@ def build_problem(s: Settings, inputs: Inputs) -> Problem:
             f"{s.config}: no objective term uses the observations of kind: {', '.join(sorted(unused))}"
         )
     return problem
+
+
+def _held_out(s: Settings, counts: Observations, by: str) -> Observations:
+    """A run that began under checkpoint version 1 drew from the counts by their rows."""
+    if by == "rows":
+        return counts.held_out_among(np.arange(len(counts.observed)), s.hold_out, s.seed)
+    return counts.hold_out(s.hold_out, s.seed)
+
+
+def _constraints(fixed: str | None, prior: Demand) -> list[Constraint]:
+    if fixed is None:
+        return []
+    if fixed == "total":
+        return [fixed_total(prior)]
+    return [
+        fixed_trip_ends(prior, origins=fixed != "destinations", destinations=fixed != "origins")
+    ]
 
 
 def _terms_from_flags(s: Settings) -> list[dict[str, Any]]:
@@ -92,7 +131,7 @@ def _terms(entry: Any, where: str, prior: Demand, sets: list[Observations]) -> l
     build: Any = _TERMS[name][0]
     parameters = _TERMS[name][1]
     values = numbers_only(given, [*parameters, "weight"], where)
-    if zero := [key for key in ("least", "threshold") if values.get(key) == 0]:
+    if zero := [key for key in ("least", "threshold", "width") if values.get(key) == 0]:
         raise InputError(f"{where}{zero[0]} must be positive")
     weight, chosen = values.pop("weight", 1), [seen for seen in sets if seen.kind in kinds]
     if name in _PRIORS:
@@ -105,23 +144,33 @@ def _terms(entry: Any, where: str, prior: Demand, sets: list[Observations]) -> l
 
 
 def build_method(s: Settings) -> Method:
-    given = {
-        name: value for name in ("max_iterations", "gap") if (value := getattr(s, name)) is not None
-    }
-    if s.method != "irm":
-        if s.formulation != "reduced" or s.irm:
-            raise InputError(f"formulation and [irm] apply to the method irm, not to {s.method}")
-        return Spiess(**given) if s.method == "spiess" else _optax(s.method, given)
+    def given(*names: str) -> dict[str, Any]:
+        return {name: value for name in names if (value := getattr(s, name)) is not None}
+
+    if s.projection != "pivoting" and s.formulation != "paper":
+        raise InputError("projection applies to the paper formulation: add --formulation paper")
+    if s.subsidy is not None and s.subsidy > 1:
+        raise InputError(f"subsidy is {s.subsidy:g}: it is a share of a link's cost, at most 1")
+    limits, method = given("max_iterations", "gap"), None
+    if s.method == "irm":
+        method = _irm(s, limits | given("subsidy", "restarts", "projection"))
+        if s.formulation == "reduced":
+            return method
+    elif s.formulation != "reduced" or s.irm:
+        raise InputError(f"formulation and [irm] apply to the method irm, not to {s.method}")
+    method = method or (Spiess(**limits) if s.method == "spiess" else _optax(s.method, limits))
+    method = Discounted(method, s.subsidy) if s.subsidy else method
+    return Restarted(method, s.restarts) if s.restarts else method
+
+
+def _irm(s: Settings, flags: dict[str, Any]) -> Method:
     formulation = Paper if s.formulation == "paper" else Reduced
-    own, shared = (_fields(kind) for kind in (formulation, IRM))
-    shared.remove("formulation")
+    shared = [name for name in _fields(IRM) if name not in ("formulation", "merit")]
     # One config may serve both formulations, so the other's keys are allowed and ignored.
-    values = (
-        numbers_only(s.irm, [*shared, *_fields(Paper), *_fields(Reduced)], f"{s.config}: [irm] ")
-        | given
-    )
+    known = [name for name in (*shared, *_fields(Paper), *_fields(Reduced)) if name != "projection"]
+    values = numbers_only(s.irm, known, f"{s.config}: [irm] ") | flags
     values |= {name: int(values[name]) for name in _WHOLE_NUMBERS if name in values}
-    chosen = formulation(**{name: values[name] for name in own if name in values})
+    chosen = formulation(**{name: values[name] for name in _fields(formulation) if name in values})
     return IRM(chosen, **{name: values[name] for name in shared if name in values})
 
 

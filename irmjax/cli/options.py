@@ -8,6 +8,7 @@ READING = ("assign", "adjust", "check", "gradcheck")
 FITTING = ("adjust", "check", "gradcheck")
 SOLVING = ("adjust", "demo")
 MODELLING = (*FITTING, "demo")
+EVERY = ("assign", *MODELLING)
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,21 @@ GROUPS = {
             "carry trips of unknown or unreachable zones through unassigned",
         ),
     ],
+    "route choice": [
+        Option("equilibrium", ("wardrop", "logit"), "wardrop", EVERY, "how drivers choose routes"),
+        Option(
+            "logit_scale",
+            float,
+            None,
+            EVERY,
+            "per unit of cost, as 2 a minute; the larger, the nearer Wardrop",
+            _POSITIVE,
+        ),
+    ],
     "objective": [
         Option(
             "loss",
-            ("least-squares", "poisson", "robust"),
+            ("least-squares", "poisson", "robust", "huber", "smooth-l1"),
             "least-squares",
             MODELLING,
             "the misfit to observations",
@@ -105,6 +117,13 @@ GROUPS = {
             "a table of origin, destination and lower, upper or frozen",
         ),
         Option(
+            "fixed",
+            ("total", "origins", "destinations", "trip-ends"),
+            None,
+            MODELLING,
+            "keep these sums of trips exactly as the prior has them",
+        ),
+        Option(
             "seed_value",
             float,
             None,
@@ -119,6 +138,27 @@ GROUPS = {
         ),
         Option("method", ("irm", "spiess", "adam", "lbfgs"), "irm", SOLVING, "how to adjust"),
         Option("formulation", ("reduced", "paper"), "reduced", SOLVING, "of Inexact Restoration"),
+        Option(
+            "projection",
+            ("pivoting", "osqp"),
+            "pivoting",
+            SOLVING,
+            "of the paper formulation; with osqp, BoxOSQP does the whole work at any size",
+        ),
+        Option(
+            "subsidy",
+            float,
+            None,
+            SOLVING,
+            "the first discount on under-filled counted links (default: 0.4 for reduced IRM, else 0)",
+        ),
+        Option(
+            "restarts",
+            int,
+            None,
+            SOLVING,
+            "near the best matrix (default: 4 for reduced IRM up to 3,000 cells, else 0)",
+        ),
         Option(
             "gap",
             float,

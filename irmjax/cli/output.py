@@ -57,7 +57,12 @@ class Output:
         write_long(self.path("demand.csv"), demand)
 
     def summary(
-        self, status: Status, compile_seconds: float, solve_seconds: float, **figures: Any
+        self,
+        status: Status,
+        compile_seconds: float,
+        solve_seconds: float,
+        message: str = "",
+        **figures: Any,
     ) -> int:
         """Write summary.json, which lists the files written before it; return the exit code."""
         session = self._session
@@ -72,7 +77,7 @@ class Output:
             "command": session.settings.command,
             "status": status.name.lower(),
             "converged": status.converged,
-            "message": status.message,
+            "message": message or status.message,
             **{name: value if math.isfinite(value) else None for name, value in figures.items()},
             "seconds": seconds,
             "settings": session.settings.recorded(),

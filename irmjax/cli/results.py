@@ -16,8 +16,8 @@ from irmjax.io.api import link_rows
 from irmjax.io.cells import CellData, cell_rows
 from irmjax.io.faults import note
 from irmjax.io.formats import MATRIX_FILES, write_matrix
-from irmjax.problem.method import Adjustment, objective_of, traffic_of
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment, objective_of, traffic_of
 from irmjax.report.page import write_report
 from irmjax.run.adjust import MultiStart
 from irmjax.status import Status
@@ -88,7 +88,10 @@ def publish(
     }
     if outcome.before is not None:
         figures["prior_objective"] = objective_of(problem, traffic_of(problem, outcome.before))
-    output.summary(status, *outcome.seconds, **figures)  # now, in case the analysis is killed
+    message = best.message if status == best.status else status.message
+    output.summary(
+        status, *outcome.seconds, message, **figures
+    )  # now, in case the analysis is killed
 
     uncertainty, findings = None, None
     if session.settings.uncertainty and math.isfinite(best.objective) and not outcome.stopped_by:
@@ -120,12 +123,12 @@ def publish(
             print(
                 f"start {start}: {word} after {iterations} iterations, objective {objective:.6g}{ending}"
             )
-    print(status.message)
+    print(message)
     print(
         f"objective {figures.get('prior_objective', math.nan):.6g} at the prior, {figures['objective']:.6g} after {figures['iterations']} iterations"
     )
     print(f"results are in {output.folder}; open {output.folder / 'report.html'}")
-    return output.summary(status, *outcome.seconds, **figures)
+    return output.summary(status, *outcome.seconds, message, **figures)
 
 
 def _write_runs(output: Output, found: MultiStart) -> list[tuple[Any, ...]]:

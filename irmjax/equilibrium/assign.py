@@ -1,34 +1,29 @@
 """The public, differentiable traffic assignment."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from irmjax.equilibrium.lower_level import DEFAULT_GAP, Equilibrium, LowerLevel
 from irmjax.equilibrium.master import frank_wolfe_master, newton_master
-from irmjax.equilibrium.sensitivity import linearise
-from irmjax.equilibrium.solver import Equilibrium, solve, unsolved
+from irmjax.equilibrium.routes import Routes
+from irmjax.equilibrium.wardrop import Wardrop
 from irmjax.errors import InputError
-from irmjax.network.costs import Links, link_costs
-from irmjax.network.demand import Cells, Demand
+from irmjax.network.costs import COUPLED, Links, known_to_be_coupled, link_costs
+from irmjax.network.demand import Demand
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import Scalar, floats, frozen, indices, is_traced, require_x64
+from irmjax.numerics.arrays import Scalar, floats, frozen, indices, is_traced, replaced, require_x64
 from irmjax.status import Status
 
 # Per method: the master problem, the default gap and the default limit on rounds.
 METHODS = {
-    "simplicial": (newton_master, 1e-10, 200),
+    "simplicial": (newton_master, DEFAULT_GAP, 200),
     "frank-wolfe": (frank_wolfe_master, 1e-4, 20_000),
 }
 MAX_GROWTHS = 6
-# A long series of warm starts, as in training, spreads cells over ever more tied routes.
-_SPARE_CYCLES = 4
-
-_solve = eqx.filter_jit(solve)
-_unsolved = eqx.filter_jit(unsolved)
 
 
 def assign(
@@ -39,43 +34,73 @@ def assign(
     method: Literal["simplicial", "frank-wolfe"] = "simplicial",
     max_rounds: int | None = None,
     warm_start: Equilibrium | None = None,
+    equilibrium: LowerLevel | None = None,
 ) -> Equilibrium:
-    """Find the Wardrop user equilibrium, to a relative `gap`.
+    """Find the `equilibrium`, by default `Wardrop()`, to a relative `gap`.
 
-    Works under `jit` and `vmap`. First derivatives of flow, cost and pair time with respect to
-    the trips and the cost function's parameters account for rerouting. Failure is reported in
-    the result's `status`, never raised.
+    Works under `jit` and `vmap`. Derivatives of flow, cost and pair time with respect to the
+    trips and the cost function's parameters account for rerouting. Failure is reported in the
+    result's `status`, never raised.
     """
     require_x64()
     if method not in METHODS:
         raise InputError(f"method is {method!r}: choose from {', '.join(METHODS)}")
     master, default_gap, default_rounds = METHODS[method]
+    level = lower_level(equilibrium, network, demand)
+    if method == "frank-wolfe":
+        if not isinstance(level, Wardrop):
+            raise InputError("frank-wolfe applies only to Wardrop's equilibrium")
+        level, demand = Wardrop(master), demand.with_room(3)  # it never drops a route
     limits = (
         floats(default_gap if gap is None else gap),
         indices(default_rounds if max_rounds is None else max_rounds),
     )
-    network = _with_explicit_parameters(network)
-    if method == "frank-wolfe":
-        demand = demand.with_room(3)  # it never drops a route
+    given, network = network, _with_explicit_parameters(network)
 
     for _ in range(MAX_GROWTHS + 1):
-        demand, start = _fitted_start(network, demand, warm_start)
-        result = _solve(frozen(network), frozen(demand), frozen(start), *frozen(limits), master)
+        demand, start = _fitted_start(level, network, demand, warm_start)
+        result = _solve(*frozen((level, network, demand, start, *limits)))
         if is_traced(result) or int(result.status) != Status.OUT_OF_CAPACITY:
             break
         demand, warm_start = demand.with_room(2), result
-    if not is_traced((network, demand)):
+    if not is_traced((level, network, demand)):
         return result
-    return differentiable(network, demand, result)
+    result = _differentiable(level, network, demand, result)
+    if known_to_be_coupled(given.cost, network.n_links):
+        flow, cost, pair_time = _no_derivative((result.flow, result.cost, result.pair_time))
+        return replaced(result, flow=flow, cost=cost, pair_time=pair_time)
+    return result
+
+
+def lower_level(given: Any, network: Network, demand: Demand) -> LowerLevel:
+    """The `equilibrium` argument, checked."""
+    level = Wardrop() if given is None else given
+    if not isinstance(level, LowerLevel):
+        raise InputError(
+            f"equilibrium is {given!r}: give Wardrop(), Logit(network, demand, scale) or a "
+            "LowerLevel of your own"
+        )
+    level.check(network, demand)
+    return level
 
 
 @eqx.filter_jit
 def beckmann(network: Network, flow: Links) -> Scalar:
-    """The sum over links of the integral of cost up to the flow, which the equilibrium minimises."""
+    """The sum over links of the integral of cost up to the flow, which Wardrop's flows minimise."""
     # Substituting x = flow u² tames fractional powers for Gauss-Legendre quadrature.
     nodes, weights = np.polynomial.legendre.leggauss(64)
     u = (nodes + 1) / 2
     return flow @ (jax.vmap(network.cost)(flow * u[:, None] ** 2).T @ (weights * u))
+
+
+def fitted_room(demand: Demand, solved: Equilibrium) -> Demand:
+    """The demand with at least the room that `solved` has grown to."""
+    while isinstance(solved.routes, Routes) and (
+        demand.room.routes < solved.routes.cell.shape[0]
+        or demand.room.pieces < solved.routes.links.row.shape[0]
+    ):
+        demand = demand.with_room(2)
+    return demand
 
 
 def _with_explicit_parameters(network: Network) -> Network:
@@ -86,79 +111,49 @@ def _with_explicit_parameters(network: Network) -> Network:
     return network.with_cost(eqx.filter_closure_convert(network.cost, empty))
 
 
-def fitted_room(demand: Demand, solved: Equilibrium) -> Demand:
-    """The demand with at least the room that `solved` has grown to."""
-    while (
-        demand.room.routes < solved.routes.cell.shape[0]
-        or demand.room.pieces < solved.routes.links.row.shape[0]
-    ):
-        demand = demand.with_room(2)
-    return demand
-
-
 def _fitted_start(
-    network: Network, demand: Demand, warm_start: Equilibrium | None
+    level: LowerLevel, network: Network, demand: Demand, warm_start: Equilibrium | None
 ) -> tuple[Demand, Equilibrium]:
     """The demand and a starting point, with route stores of one size."""
     if warm_start is None:
-        return demand, _unsolved(frozen(network), frozen(demand))
+        return demand, _unsolved(*frozen((level, network, demand)))
     if (warm_start.flow.shape, warm_start.pair_time.shape) != (
         (network.n_links,),
         (demand.n_cells,),
     ):
         raise InputError("warm_start must come from the same links and cells")
+    if not isinstance(level, Wardrop):
+        return demand, warm_start
+    if not isinstance(warm_start.routes, Routes):  # flows alone are no start for this solver
+        return _fitted_start(level, network, demand, None)
     demand = fitted_room(demand, warm_start)
     sizes = warm_start.routes.cell.shape[0], warm_start.routes.links.row.shape[0]
     if sizes == (demand.room.routes, demand.room.pieces):
         return demand, warm_start
-    larger = _unsolved(frozen(network), frozen(demand)).routes
-    return demand, eqx.tree_at(lambda e: e.routes, warm_start, warm_start.routes.moved_into(larger))
+    larger = _unsolved(*frozen((level, network, demand))).routes
+    return demand, replaced(warm_start, routes=warm_start.routes.moved_into(larger))
 
 
 @eqx.filter_jit
-def differentiable(network: Network, demand: Demand, solved: Equilibrium) -> Equilibrium:
-    """The solved equilibrium, with its implicit derivative attached."""
-    fixed = frozen((network, demand, solved))
-    pair_time, flow = _respond((demand.trips, network.cost(solved.flow)), fixed)
-    return eqx.tree_at(
-        lambda e: (e.flow, e.cost, e.pair_time), solved, (flow, network.cost(flow), pair_time)
-    )
+def _unsolved(level: LowerLevel, *inputs: Any) -> Equilibrium:
+    return level.unsolved(*inputs)
 
 
-Fixed = tuple[Network, Demand, Equilibrium]
-Response = tuple[Cells, Links]
+@eqx.filter_jit
+def _solve(level: LowerLevel, *inputs: Any) -> Equilibrium:
+    return level.solve(*inputs)
 
 
-@eqx.filter_custom_jvp
-def _respond(inputs: Response, fixed: Fixed) -> Response:
-    return fixed[2].pair_time, fixed[2].flow
-
-
-@_respond.def_jvp
-def _respond_jvp(primals: tuple[Response, Fixed], tangents: tuple) -> tuple[Response, Response]:
-    inputs, (network, demand, solved) = primals
-    changes = [
-        jnp.zeros_like(x) if t is None else t for x, t in zip(inputs, tangents[0], strict=True)
-    ]
-    sensitivity, cut = linearise(network, demand, solved, _SPARE_CYCLES), [demand.n_cells]
-
-    def respond(_: object, change: Array) -> Array:
-        return jnp.concatenate(sensitivity.respond(*jnp.split(change, cut)))
-
-    # Its loops cannot be transposed, but it is symmetric: as a linear solve, it is its own transpose.
-    response = jax.lax.custom_linear_solve(
-        lambda x: x, jnp.concatenate(changes), respond, symmetric=True
-    )
-    validity = jnp.where(sensitivity.complete, _first_order_only(inputs), jnp.nan)
-    pair_time, flow = jnp.split(validity * response, cut)
-    return (solved.pair_time, solved.flow), (pair_time, flow)
+@eqx.filter_jit
+def _differentiable(level: LowerLevel, *inputs: Any) -> Equilibrium:
+    return level.differentiable(*inputs)
 
 
 @jax.custom_jvp
-def _first_order_only(inputs: Response) -> Array:
-    return jnp.ones(())
+def _no_derivative(values: tuple[Array, ...]) -> tuple[Array, ...]:
+    return values
 
 
-@_first_order_only.defjvp
-def _refuse_second_order(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    raise NotImplementedError("irmjax.assign has first derivatives only")
+@_no_derivative.defjvp
+def _refuse_coupled_costs(primals: tuple, tangents: tuple) -> tuple:
+    raise InputError(COUPLED)

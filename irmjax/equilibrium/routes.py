@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from irmjax.equilibrium.incidence import Incidence, padding, sum_pieces
@@ -13,6 +12,7 @@ from irmjax.network.demand import Cells, Pairs
 from irmjax.network.network import Graph
 from irmjax.network.survey import PIECE, Room
 from irmjax.numerics.chunks import (
+    batch_max,
     chunk_size,
     for_chunks,
     positions,
@@ -186,7 +186,7 @@ def _trace(
         return jnp.where(link < n_links, take(tail, link), source), link
 
     def walking(state: tuple[Array, ...]) -> Array:
-        return (state[0] < length // PIECE) & unvmap_any(jnp.any(state[1] != source))
+        return (state[0] < length // PIECE) & batch_max(jnp.any(state[1] != source))
 
     def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
         done, node, pieces, n_pieces, key = state

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from irmjax.equilibrium.cycles import Cycles, PerCycle, build_cycles, merge_alternatives
+from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.equilibrium.proportions import Proportions, proportions
-from irmjax.equilibrium.solver import Equilibrium
 from irmjax.network.costs import Links, cost_and_slope
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
@@ -54,18 +54,10 @@ class Sensitivity(eqx.Module):
             conjugate_gradients(product, target, inverse, self.tolerance, _MAX_CG_STEPS)
         )
 
-    def flow_change(self, demand_change: Cells, cost_change: Links | float = 0.0) -> Links:
-        """J δd, plus the response to a change of link costs."""
-        loaded = self.proportions.load(demand_change)
-        return loaded + self.reroute(self.slope * loaded + cost_change)
-
-    def demand_gradient(self, flow_gradient: Links) -> Cells:
-        """Jᵀ g."""
-        return self.proportions.skim(flow_gradient + self.slope * self.reroute(flow_gradient))
-
-    def respond(self, demand_change: Cells, cost_change: Links) -> tuple[Cells, Links]:
+    def respond(self, demand_change: Cells | None, cost_change: Links) -> tuple[Cells, Links]:
         """(δd, δt) → (δu, δv). Symmetric, being a Hessian of the optimal Beckmann value."""
-        flow = self.flow_change(demand_change, cost_change)
+        loaded = 0.0 if demand_change is None else self.proportions.load(demand_change)
+        flow = loaded + self.reroute(self.slope * loaded + cost_change)
         return self.proportions.skim(self.slope * flow + cost_change), flow
 
 

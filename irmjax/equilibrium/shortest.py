@@ -15,7 +15,7 @@ from jaxtyping import Array, Int
 
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Pairs
-from irmjax.network.elimination import Sweep
+from irmjax.network.elimination import Elimination, Sweep
 from irmjax.network.network import Graph
 from irmjax.numerics.arrays import Scalar
 from irmjax.numerics.chunks import round_up, take
@@ -38,8 +38,9 @@ class Trees(eqx.Module):
 
 def shortest_trees(graph: Graph, pairs: Pairs, cost: Links, ceiling: Scalar | float) -> Trees:
     """Costs above `ceiling`, which no shortest route exceeds, are capped to keep precision."""
+    assert graph.elimination is not None, "routes are found on the canonical graph"
     whole, unit = _as_integers(jnp.minimum(cost, ceiling))
-    distances_from = _price(graph, whole)
+    distances_from = _price(graph.elimination, graph.n_nodes, whole)
     n_origins = pairs.sources.shape[0]
     n_blocks = round_up(n_origins, _ORIGINS_PER_BLOCK) // _ORIGINS_PER_BLOCK
     width = round_up(n_origins / n_blocks, 8 if n_origins > 8 else 1)
@@ -74,9 +75,10 @@ def _lower(table: Array, rows: Array, values: Array) -> Array:
     return table.at[rows].min(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _price(graph: Graph, whole: Int[Array, " links"]) -> Callable[[Array], Distances]:
+def _price(
+    schedule: Elimination, n_nodes: int, whole: Int[Array, " links"]
+) -> Callable[[Array], Distances]:
     """Price the shortcuts, and return a function from source nodes to their distances."""
-    schedule = graph.elimination
 
     def shorten(weight: Array, step: Array) -> tuple[Array, None]:
         return _lower(weight, step[0], take(weight, step[1:]).sum(axis=0)), None
@@ -92,7 +94,7 @@ def _price(graph: Graph, whole: Int[Array, " links"]) -> Callable[[Array], Dista
         return _lower(distance, edges.target, offers.min(axis=0)), None
 
     def distances_from(sources: Array) -> Distances:
-        nodes = jnp.arange(graph.n_nodes + 1)[:, None]
+        nodes = jnp.arange(n_nodes + 1)[:, None]
         distance = jnp.where(nodes == sources, 0, jnp.int64(_UNREACHED))
         if before:
             up, core = before

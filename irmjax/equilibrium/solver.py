@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.equilibrium.master import newton_master
 from irmjax.equilibrium.routes import Routes, add_shortest
 from irmjax.equilibrium.shortest import shortest_trees
 from irmjax.network.costs import Links
-from irmjax.network.demand import Cells, Demand
+from irmjax.network.demand import Demand
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import Scalar, ratio
+from irmjax.numerics.arrays import Scalar, first_status, ratio
 from irmjax.status import Status
 
 # An unused route this close to the cheapest is kept: it is likely to be needed again.
@@ -24,30 +25,6 @@ _ROUNDING = 2e-15
 _PATIENCE_WHEN_FULL = 6
 
 Master = Callable[..., tuple[Routes, Links]]
-
-
-class Equilibrium(eqx.Module):
-    """A user equilibrium. Pass it back as `warm_start` to solve a nearby one.
-
-    Attributes:
-        flow, cost: per link.
-        pair_time: per cell, the cost of its cheapest route.
-        relative_gap: 1 - (cost of all trips on cheapest routes) / (cost they pay).
-        rounds: shortest-path computations.
-        status: a `Status` as an integer.
-    """
-
-    flow: Links
-    cost: Links
-    pair_time: Cells
-    relative_gap: Scalar
-    rounds: Int[Array, ""]
-    status: Int[Array, ""]
-    routes: Routes
-
-    @property
-    def converged(self) -> Array:
-        return self.status == Status.CONVERGED
 
 
 def unsolved(network: Network, demand: Demand) -> Equilibrium:
@@ -76,7 +53,7 @@ def solve(
     max_rounds: Array | int,
     master: Master = newton_master,
 ) -> Equilibrium:
-    """Equilibrate from the routes of `start`. Not differentiable: see `assign`."""
+    """Equilibrate a canonical network and demand from the routes of `start`. Not differentiable."""
     trips, pairs, n_cells = demand.trips, demand.pairs, demand.n_cells
 
     def one_round(state: _Loop) -> _Loop:
@@ -131,11 +108,3 @@ def solve(
         one_round,
         _Loop(fresh, jnp.int32(0)),
     ).equilibrium
-
-
-def first_status(*cases: tuple[Array | bool, Status | Array]) -> Int[Array, ""]:
-    """The status of the first case that holds, or RUNNING."""
-    status = jnp.int32(Status.RUNNING)
-    for holds, outcome in reversed(cases):
-        status = jnp.where(holds, jnp.int32(outcome), status)
-    return status

@@ -90,6 +90,7 @@ def write_demand(
     path: Any, demand: Demand, *, format: str | None = None, zones: Iterable[Any] | None = None
 ) -> None:
     """Write "csv", "square", "tntp" or "omx", by default as the suffix says, with `zones` in order."""
+    _require_demand("write_demand", demand)
     path = Path(path)
     write_matrix(
         path, demand, format or path.suffix[1:].lower(), None if zones is None else plain_ids(zones)
@@ -98,6 +99,7 @@ def write_demand(
 
 def demand_frame(demand: Demand) -> Any:
     """A pandas frame with the columns origin, destination and demand."""
+    _require_demand("demand_frame", demand)
     pandas = optional("pandas", "demand_frame")
     return pandas.DataFrame(
         cell_rows(demand, demand.trips), columns=["origin", "destination", "demand"]
@@ -117,3 +119,12 @@ def link_rows(network: Network, *columns: Any) -> list[tuple[Any, ...]]:
         network.from_node, network.to_node, *(np.asarray(x).tolist() for x in columns), strict=True
     )
     return [row for row, label in zip(rows, network.link_ids, strict=True) if label is not None]
+
+
+def _require_demand(caller: str, given: Any) -> None:
+    if not isinstance(given, Demand):
+        trips = "result.best.demand" if hasattr(given, "best_start") else "result.demand"
+        raise InputError(
+            f"{caller} needs a Demand, which knows its zones, not {type(given).__name__}: "
+            f"pass prior.with_trips({trips})"
+        )

@@ -1,69 +1,43 @@
-"""Checkpoints: plain arrays in an .npz file, with a format version and the run's identity.
+"""Checkpoints: a run's results and iterates, with its identity.
 
-They hold results and iterates, never a method's inner state, so later releases can resume them.
+They never hold a method's inner state, so later releases can resume them.
 """
 
-import dataclasses
 import json
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from irmjax.errors import InputError
-from irmjax.io.files import replacing
-from irmjax.problem.method import Adjustment, History
+from irmjax.io.archive import adjustment_arrays, adjustment_from, opened_archive, write_archive
 from irmjax.run.driver import Progress
 
-FORMAT_VERSION = 1
-_RESULT = [field.name for field in dataclasses.fields(Adjustment) if field.name != "history"]
-_HISTORY = [field.name for field in dataclasses.fields(History)]
+FORMAT_VERSION = 2
+# What a version 1 run had, without saying so.
+_IMPLIED_BY_VERSION_1 = {
+    "equilibrium": "wardrop",
+    "logit_scale": None,
+    "fixed": None,
+    "hold_out_by": "rows",
+}
 
 
 def save_checkpoint(path: Path, progress: Progress, identity: dict[str, Any]) -> None:
-    arrays = {name: getattr(progress.results, name) for name in _RESULT}
-    arrays |= {f"history_{name}": getattr(progress.results.history, name) for name in _HISTORY}
-    arrays |= {
-        "iterates": progress.iterates,
-        "format_version": FORMAT_VERSION,
-        "identity": json.dumps(identity),
-    }
-    with replacing(path) as partial, partial.open("wb") as file:
-        np.savez(file, **arrays)
+    arrays = {"iterates": progress.iterates, "identity": json.dumps(identity)}
+    write_archive(path, FORMAT_VERSION, adjustment_arrays(progress.results) | arrays)
+
+
+def recorded_identity(path: Path) -> dict[str, Any]:
+    with opened_archive(path, "checkpoint", FORMAT_VERSION) as stored:
+        implied = _IMPLIED_BY_VERSION_1 if stored["format_version"] == 1 else {}
+        return implied | json.loads(str(stored["identity"]))
 
 
 def load_checkpoint(path: Path, identity: dict[str, Any]) -> Progress:
     """Refuses a checkpoint whose recorded identity differs from this run's in any entry."""
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            if (version := int(stored["format_version"])) > FORMAT_VERSION:
-                raise InputError(f"{path}: checkpoint format {version} needs a newer irmjax")
-            recorded, current = (
-                json.loads(str(stored["identity"])),
-                json.loads(json.dumps(identity)),
-            )
-            if changed := [key for key, value in recorded.items() if current.get(key) != value]:
-                raise InputError(
-                    f"{path}: the checkpoint is from other inputs: {', '.join(changed)} changed"
-                )
-            history = History(**{name: stored[f"history_{name}"] for name in _HISTORY})
-            return Progress(
-                Adjustment(history=history, **{name: stored[name] for name in _RESULT}),
-                stored["iterates"],
-            )
-    except InputError:
-        raise
-    except FileNotFoundError:
-        raise InputError(f"{path}: there is no checkpoint to resume from") from None
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        EOFError,
-        TypeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise InputError(f"{path}: the checkpoint is damaged: {error}") from error
+    current = _IMPLIED_BY_VERSION_1 | json.loads(json.dumps(identity))
+    if changed := [k for k, value in recorded_identity(path).items() if current.get(k) != value]:
+        raise InputError(
+            f"{path}: the checkpoint is from other inputs: {', '.join(changed)} changed"
+        )
+    with opened_archive(path, "checkpoint", FORMAT_VERSION) as stored:
+        return Progress(adjustment_from(stored), stored["iterates"])

@@ -125,7 +125,10 @@ class CountTable:
                     "held_out": held_out,
                     "offset": offset,
                 }
-                found.append(observe(kind, source, members_, values, names, **options))
+                among = (
+                    demand.order if demand and source in ("demand", "pair_time") else network.order
+                )
+                found.append(observe(kind, source, among, members_, values, names, **options))
         return found
 
     def _members(

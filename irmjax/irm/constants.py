@@ -32,13 +32,16 @@ class Constants(eqx.Module):
     objective_tolerance: float | None = eqx.field(default=None, static=True)
     patience: Scalar = _constant(6)
     gap: Scalar = _constant(1e-10)
+    merit: bool = eqx.field(default=True, static=True)
 
     def __check_init__(self) -> None:
+        if not isinstance(self.formulation, Formulation):
+            raise InputError(f"formulation is {self.formulation!r:.60}: give Reduced() or Paper()")
         if is_traced(self):
             return
         below_one = "theta", "acceptance", "shrink", "gap"
         may_be_zero = "max_iterations", "max_multiplier", "omega", "objective_tolerance"
-        for name in self.__dataclass_fields__.keys() - {"formulation"}:
+        for name in self.__dataclass_fields__.keys() - {"formulation", "merit"}:
             if getattr(self, name) is None:
                 continue
             value = float(getattr(self, name))

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from irmjax.equilibrium.solver import Equilibrium
+from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.irm.formulation import Residual
 from irmjax.irm.merit import blend
+from irmjax.irm.node_arc import NodeArc
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells
 from irmjax.network.network import Graph
@@ -20,7 +21,7 @@ from irmjax.problem.problem import Problem
 
 
 class Point(NamedTuple):
-    """s = (d, X, α, β)."""
+    """s = (d, X, α, β). In a problem with `unknowns`, those stand in for d."""
 
     demand: Cells
     X: CellLinks
@@ -28,30 +29,35 @@ class Point(NamedTuple):
     beta: CellLinks
 
 
-def F(problem: Problem, s: Point) -> Scalar:
-    """The objective (7a). Pair times are read from α."""
-    pair_time = -(Gamma(problem.network, problem.prior, jnp.ones_like(s.demand)) * s.alpha).sum(1)
-    return problem.value(s.demand, R(s.X), pair_time)
+def flows_and_times(problem: Problem | NodeArc, s: Point) -> tuple[Links, Cells]:
+    """R X, and pair times as read from α."""
+    network, demand = problem.inputs(s.demand)
+    return R(s.X), -(Gamma(network, demand, jnp.ones(demand.n_cells)) * s.alpha).sum(1)
 
 
-def C(problem: Problem, s: Point) -> Residual:
+def F(problem: Problem | NodeArc, s: Point) -> Scalar:
+    """The objective (7a)."""
+    return problem.value(s.demand, *flows_and_times(problem, s))
+
+
+def C(problem: Problem | NodeArc, s: Point) -> Residual:
     """(7b) to (7d) in one vector: T(X) + Mᵀα - β, then Γd - MX, then β X componentwise."""
-    network = problem.network
+    network, demand = problem.inputs(s.demand)
     reduced_cost = jnp.where(
         network.graph.usable, T(network, s.X) + M_transpose(network, s.alpha), 0
     )
-    balance = Gamma(network, problem.prior, s.demand) - M(network, s.X)
+    balance = Gamma(network, demand, demand.trips) - M(network, s.X)
     return jnp.concatenate(
         [(reduced_cost - s.beta).ravel(), balance.ravel(), (s.beta * s.X).ravel()]
     )
 
 
-def C_prime(problem: Problem, z: Point) -> Callable[[Point], Residual]:
+def C_prime(problem: Problem | NodeArc, z: Point) -> Callable[[Point], Residual]:
     """C′(z) as a linear function, by automatic differentiation."""
     return jax.linearize(lambda s: C(problem, s), z)[1]
 
 
-def lagrangian(problem: Problem, s: Point, mu: Residual) -> Scalar:
+def lagrangian(problem: Problem | NodeArc, s: Point, mu: Residual) -> Scalar:
     """L(s, μ) = F(s) + C(s)ᵀμ."""
     return F(problem, s) + C(problem, s) @ mu
 
@@ -69,14 +75,17 @@ def dense(operator: Callable[[Any], Any], like: Any) -> Float[Array, "outputs in
     return jax.jacfwd(lambda x: ravel_pytree(operator(unravel(x)))[0])(flat)
 
 
-def restored_point(problem: Problem, demand: Cells, equilibrium: Equilibrium) -> Point:
+def restored_point(problem: Problem | NodeArc, demand: Cells, equilibrium: Equilibrium) -> Point:
     """z of step 2: the equilibrium's flows by cell, and multipliers from shortest-path distances."""
-    graph, pairs, routes = problem.network.graph, problem.prior.pairs, equilibrium.routes
-    store, n_links = routes.links, problem.network.n_links
-    route_flow = (routes.share * routes.of_cell(demand))[store.row]
+    network, cells = problem.inputs(demand)
+    graph, pairs, routes = network.graph, cells.pairs, equilibrium.routes
+    # The routes are in canonical order.
+    store, trips = routes.links, cells.order.sort(cells.trips)
+    route_flow = (routes.share * routes.of_cell(trips))[store.row]
     route_flow = jnp.where(jnp.arange(len(route_flow)) < store.used, route_flow, 0)
-    X = jnp.zeros((len(demand), n_links))
+    X = jnp.zeros((cells.n_cells, network.n_links))
     X = X.at[routes.cell[store.row][:, None], store.columns].add(route_flow[:, None], mode="drop")
+    X = cells.order.unsort(X)[:, network.order.rank]
 
     cost = jnp.where(graph.usable, equilibrium.cost, jnp.inf)
     onward = _distances(graph, pairs.sources[pairs.source_row], graph.tail, graph.head, cost)
@@ -84,7 +93,7 @@ def restored_point(problem: Problem, demand: Cells, equilibrium: Equilibrium) ->
     # Either distance alone gives a valid α, but leaves β zero on a whole tree. Their mean leaves
     # it zero on shortest routes only, so that the point is degenerate only where the traffic is.
     alpha = (remaining - onward) / 2
-    beta = jnp.maximum(equilibrium.cost + M_transpose(problem.network, alpha), 0)
+    beta = jnp.maximum(equilibrium.cost + M_transpose(network, alpha), 0)
     return Point(demand, X, alpha, jnp.where(graph.usable, beta, 0))
 
 

@@ -1,7 +1,6 @@
 """The merit function and its penalty parameter θ."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from irmjax.numerics.arrays import Scalar
 
@@ -12,11 +11,6 @@ _LEAST_THETA = 1e-10
 def blend(theta: Scalar | float, optimality: Scalar, feasibility: Scalar) -> Scalar:
     """Ψ for values of L and ‖C‖; Pred or Ared for their reductions."""
     return theta * optimality + (1 - theta) * feasibility
-
-
-def initial_penalty(least_so_far: Scalar, omega: Scalar, iteration: Array) -> Scalar:
-    """Step 1, with the summable sequence ωᵏ = omega / (k + 1)²."""
-    return jnp.minimum(1, least_so_far + omega / (iteration + 1) ** 2)
 
 
 def largest_penalty(theta: Scalar, optimality: Scalar, feasibility: Scalar) -> Scalar:

@@ -1,44 +1,26 @@
-"""The paper's formulation: steps 2 to 5 on s = (d, X, α, β)."""
+"""The paper's formulation, on s = (d, X, α, β)."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Int
 
-from irmjax.equilibrium.solver import Equilibrium
+from irmjax.equilibrium.wardrop import Wardrop, in_canonical_order
 from irmjax.errors import InputError
-from irmjax.irm.formulation import Formulation, Residual, Restored, StepConstants, Trial
-from irmjax.irm.kkt import C, F, Point, lagrangian, restored_point
-from irmjax.irm.projection import project
+from irmjax.irm import kkt
+from irmjax.irm.assigned import Assigned
+from irmjax.irm.formulation import Formulation, Residual, Restored, TangentSet, Trial
+from irmjax.irm.node_arc import NodeArc
+from irmjax.irm.projected_descent import Limits, ProjectedDescent
 from irmjax.irm.tangent import DENSE_VARIABLES, tangent_space, units
-from irmjax.network.demand import Cells
-from irmjax.network.network import Network
-from irmjax.numerics.arrays import Scalar, floats, ratio
-from irmjax.numerics.cg import Vector
+from irmjax.numerics.arrays import Scalar, floats
+from irmjax.problem.bilevel import Bilevel
+from irmjax.problem.gauge import Gauge
 from irmjax.problem.problem import Problem
 
 # The tangent space holds a links-by-links and a nodes-by-nodes block for every cell.
 _MAX_BLOCK_ENTRIES = 30_000_000
-# Step 4 ends when a projection adds less than this share to the fall in L so far.
-_WORTHWHILE = 1e-3
-
-
-class _Descent(NamedTuple):
-    """Step 4's iterate as a scaled offset from z, with L, ∇L and the next gradient step's length."""
-
-    offset: Vector
-    value: Scalar
-    gradient: Vector
-    search: Vector
-    length: Scalar
-    steps: Int[Array, ""]
-    going: Bool[Array, ""]
-    tangent_norm: Scalar
-    bound_forces: Vector
+PROJECTIONS = "pivoting", "osqp"
 
 
 class Paper(Formulation):
@@ -52,182 +34,89 @@ class Paper(Formulation):
         projection_tolerance: BoxOSQP's, relative to the vector projected. The default is 1e-6,
             or 1e-2 above 600 variables.
         projection_steps: BoxOSQP's iteration limit.
+        projection: with "osqp", BoxOSQP does the whole work. With "pivoting", the default, it does
+            so only above 600 variables; up to there it confirms an answer found by pivoting.
     """
 
     release: Scalar = eqx.field(default=3e-3, converter=floats)
     inner_steps: int | None = eqx.field(default=None, static=True)
     projection_tolerance: float | None = eqx.field(default=None, static=True)
     projection_steps: int = eqx.field(default=500, static=True)
+    projection: Literal["pivoting", "osqp"] = eqx.field(default="pivoting", static=True)
+    # A looser equilibrium leaves X and β both positive, which spoils the tangent set.
+    loosest_gap: ClassVar[float] = 1e-7
 
-    def check(self, problem: Problem) -> None:
-        cells, links = problem.prior.n_cells, problem.network.n_links
-        if not fits_paper_formulation(problem):
+    def __check_init__(self) -> None:
+        if self.projection not in PROJECTIONS:
             raise InputError(
-                f"the problem is too large for the paper formulation: {cells:,} pairs on "
-                f"{links:,} links make {cells * links:,} flow variables, and pairs × (links² + "
-                f"nodes²) may be at most {_MAX_BLOCK_ENTRIES:,}. Use the reduced formulation"
+                f"projection is {self.projection!r}: choose from {', '.join(PROJECTIONS)}"
             )
 
-    def blank_memory(self, problem: Problem) -> Residual:
-        """The memory is the next trial's multipliers."""
-        network = problem.network
-        return jnp.zeros(problem.prior.n_cells * (2 * network.n_links + network.graph.n_nodes))
+    def check(self, problem: Problem) -> None:
+        if reason := why_not_paper_formulation(problem):
+            raise InputError(f"{reason}. Use the reduced formulation")
 
-    def restore(
-        self,
-        problem: Problem,
-        network: Network,
-        demand: Cells,
-        equilibrium: Equilibrium,
-        last: Restored | None,
-    ) -> Restored:
-        z = restored_point(problem, demand, equilibrium)
-        return Restored(z, F(problem, z), C(problem, z), None, jnp.array(True))
+    def n_constraints(self, model: Bilevel) -> int:
+        network = model.problem.network
+        return model.problem.prior.n_cells * (2 * network.n_links + network.graph.n_nodes)
 
-    def evaluate(
-        self, problem: Problem, point: Point, restored: Restored
-    ) -> tuple[Scalar, Residual]:
-        return F(problem, point), C(problem, point)
-
-    def norm(self, problem: Problem, constraint: Residual, restored: Restored) -> Scalar:
-        z = restored.point
+    def restore(self, model: Bilevel, at: Assigned, gauge: Gauge) -> Restored:
+        problem = NodeArc(model)
+        solved = in_canonical_order(*model.assigned_inputs(at.x), at.equilibrium)
+        z = kkt.restored_point(problem, at.x, solved)
         flow, cost = units(problem, z)
         scales = [(cost, z.X), (flow, z.alpha), (flow * cost, z.X)]
         unit = jnp.concatenate([jnp.broadcast_to(u, like.shape).ravel() for u, like in scales])
-        return jnp.sqrt(jnp.mean((constraint / unit) ** 2))
+        # An error of one spread throughout weighs as much as a step of one spread.
+        return Restored(z, kkt.C(problem, z), gauge.unit / (unit * len(unit) ** 0.5), gauge.unit)
 
-    def trial_multipliers(self, restored: Restored, memory: Residual) -> Residual:
-        return memory
-
-    def optimise(
+    def tangent_set(
         self,
-        problem: Problem,
-        restored: Restored,
+        model: Bilevel,
+        at: Assigned,
+        gauge: Gauge,
+        z: Restored,
         multipliers: Residual,
-        memory: Residual,
         radius: Scalar,
-        constants: StepConstants,
-        needed: Array,
-    ) -> Trial:
-        z: Point = restored.point
-        centre, unravel = ravel_pytree(z)
-        dense = len(centre) <= DENSE_VARIABLES
-        tolerance = self.projection_tolerance or (1e-6 if dense else 1e-2)
-        space = tangent_space(problem, z, self.release * jnp.minimum(radius, 1), dense)
-        free = jnp.full_like(z.alpha, jnp.inf)
-        lower = ravel_pytree(Point(problem.lower, 0 * z.X, -free, 0 * z.X))[0]
-        upper = ravel_pytree(Point(problem.upper, z.X + jnp.inf, free, z.X + jnp.inf))[0]
-        low, high = ratio(lower - centre, space.scale), ratio(upper - centre, space.scale)
-
-        def point_at(offset: Vector) -> Point:
-            return unravel(centre + space.scale * offset)
-
-        def value_at(offset: Vector) -> Scalar:
-            return lagrangian(problem, point_at(offset), multipliers)
-
-        start_value, start_gradient = jax.value_and_grad(value_at)(jnp.zeros_like(centre))
-        # Long gradient steps meet many bounds, which slows BoxOSQP. ‖r_tan‖ / η only grows as η
-        # shrinks, so scaling the norm back up errs on the safe side.
-        eta = constants.eta / constants.unit
-        shortening = jnp.maximum(
-            1, eta * jnp.abs(space.project(start_gradient)).max() / jnp.clip(radius, 0.01, 1)
+        memory: Any,
+    ) -> TangentSet:
+        problem, dense = NodeArc(model), _n_variables(model.problem) <= DENSE_VARIABLES
+        space = tangent_space(problem, z.point, self.release * jnp.minimum(radius, 1), dense)
+        if self.projection == "osqp":
+            space = space._replace(projector=None)
+        limits = Limits(
+            projections=self.inner_steps or (10 if dense else 40),
+            tolerance=self.projection_tolerance or (1e-6 if dense else 1e-2),
+            steps=self.projection_steps,
         )
-        sufficient = start_value - constants.unit * jnp.minimum(
-            constants.tau1 * radius, constants.tau2
+        return ProjectedDescent(problem, z.point, multipliers, space, radius, gauge.unit, limits)
+
+    def evaluate(self, model: Bilevel, trial: Trial, tried: Assigned) -> tuple[Scalar, Residual]:
+        return kkt.F(NodeArc(model), trial.point), kkt.C(NodeArc(model), trial.point)
+
+    def multipliers(self, model: Bilevel, at: Assigned, trial: Trial | None) -> Residual:
+        return jnp.zeros(self.n_constraints(model)) if trial is None else trial.data
+
+
+def why_not_paper_formulation(problem: Problem) -> str | None:
+    cells, links = problem.prior.n_cells, problem.network.n_links
+    if not isinstance(problem.equilibrium, Wardrop):
+        return "the paper formulation is that of Wardrop's equilibrium alone"
+    if cells * (links**2 + problem.network.graph.n_nodes**2) > _MAX_BLOCK_ENTRIES:
+        return (
+            f"the problem is too large for the paper formulation: {cells:,} pairs on "
+            f"{links:,} links make {cells * links:,} flow variables, and pairs × (links² + "
+            f"nodes²) may be at most {_MAX_BLOCK_ENTRIES:,}"
         )
-
-        def descend(state: _Descent) -> _Descent:
-            """The first pass is step 3, which has no trust region; the others are (12)."""
-            cauchy = state.steps == 0
-            reach = jnp.where(cauchy, jnp.inf, radius)
-            box = (
-                jnp.minimum(jnp.maximum(low, -reach) - state.offset, 0),
-                jnp.maximum(jnp.minimum(high, reach) - state.offset, 0),
-            )
-            found = project(
-                space.project,
-                state.length * state.search,
-                *box,
-                tolerance,
-                self.projection_steps,
-                space.projector,
-            )
-            size = jnp.abs(found.point).max()
-            direction = found.point * jnp.where(cauchy, jnp.minimum(1, ratio(radius, size)), 1)
-            fraction = _line_search(
-                lambda t: value_at(state.offset + t * direction),
-                state.value,
-                state.gradient @ direction,
-            )
-            move = jnp.where(found.converged, fraction * direction, 0)
-            value, gradient = jax.value_and_grad(value_at)(state.offset + move)
-            # The next search direction is conjugate to this move (Hestenes-Stiefel).
-            change, forces = gradient - state.gradient, found.bound_multipliers / state.length
-            rise = move @ change
-            momentum = jnp.maximum(ratio(space.project(gradient + forces) @ change, rise), 0)
-            rounding = 1e-13 * jnp.maximum(jnp.abs(start_value), constants.unit)
-            worthwhile = state.value - value > jnp.maximum(
-                _WORTHWHILE * (start_value - value), rounding
-            )
-            return _Descent(
-                state.offset + move,
-                value,
-                gradient,
-                momentum * move - gradient,
-                3 * state.length * jnp.maximum(fraction, 1e-3),
-                state.steps + 1,
-                worthwhile
-                & (value > sufficient)
-                & (state.steps < (self.inner_steps or (10 if dense else 40))),
-                jnp.where(
-                    cauchy,
-                    jnp.where(found.converged, shortening * size, jnp.inf),
-                    state.tangent_norm,
-                ),
-                jnp.where(found.converged, forces, state.bound_forces),
-            )
-
-        zeros = jnp.zeros_like(centre)
-        start = _Descent(
-            zeros,
-            start_value,
-            start_gradient,
-            -start_gradient,
-            eta / shortening,
-            jnp.int32(0),
-            needed,
-            jnp.array(jnp.inf),
-            zeros,
+    general = problem.unknowns is not None or problem.constraints
+    if general and (size := _n_variables(problem)) > DENSE_VARIABLES:
+        return (
+            f"the paper formulation takes `unknowns` and `constraints` only up to "
+            f"{DENSE_VARIABLES} variables, and this problem has {size:,}"
         )
-        final = jax.lax.while_loop(lambda state: state.going, descend, start)
-        point = point_at(final.offset)
-        point = point._replace(demand=jnp.clip(point.demand, problem.lower, problem.upper))
-        by_objective = space.scale * ravel_pytree(jax.grad(lambda s: F(problem, s))(point))[0]
-        estimate = -space.multipliers(by_objective + final.bound_forces)
-        return Trial(
-            point,
-            start_value - final.value,
-            final.tangent_norm,
-            jnp.isfinite(final.tangent_norm),
-            estimate,
-        )
+    return None
 
 
-def fits_paper_formulation(problem: Problem) -> bool:
-    block = problem.network.n_links**2 + problem.network.graph.n_nodes**2
-    return problem.prior.n_cells * block <= _MAX_BLOCK_ENTRIES
-
-
-def _line_search(value_at: Callable[[Scalar], Scalar], start: Scalar, slope: Scalar) -> Scalar:
-    """A fraction in [0, 1] that lowers the value enough, by quadratic interpolation."""
-
-    def shorten(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, _, tries = state
-        change = value_at(t) - start
-        done = change <= jnp.where(tries == 0, 0.49, 0.1) * t * slope
-        best = -slope * t**2 / (2 * (change - slope * t))
-        return jnp.where(done, t, jnp.where(best > 1e-3 * t, best, 1e-3 * t)), done, tries + 1
-
-    initial = jnp.ones(()), ~(slope < 0), jnp.int32(0)
-    t, done, _ = jax.lax.while_loop(lambda state: ~state[1] & (state[2] < 6), shorten, initial)
-    return jnp.where(done & (slope < 0), t, 0)
+def _n_variables(problem: Problem) -> int:
+    per_cell = 2 * problem.network.n_links + problem.network.graph.n_nodes
+    return len(problem.lower) + problem.prior.n_cells * per_cell

@@ -1,205 +1,124 @@
-"""The reduced formulation: s = (d, v) and C(s) = v - v*(d), with v* the equilibrium flow.
+"""The reduced formulation: s = (x, y) and C(s) = y - y*(x), with y* the equilibrium.
 
-An objective that reads pair times adds them to v. On the tangent set v - vᵏ = J (d - dᵏ), so
-step 4 is a problem in d alone, within a box.
+As a rule x is the demand and y the link flows. On the tangent set y - yᵏ = J (x - xᵏ), so step 4
+is a problem in x alone.
 """
 
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from irmjax.equilibrium.sensitivity import Sensitivity, linearise
-from irmjax.equilibrium.solver import Equilibrium
-from irmjax.irm.formulation import FEW_CELLS, Formulation, Residual, Restored, StepConstants, Trial
-from irmjax.irm.subsidy import Subsidised, thresholds
-from irmjax.network.demand import Cells
-from irmjax.network.network import Network
+from irmjax.irm.assigned import Assigned
+from irmjax.irm.formulation import Cauchy, Formulation, Residual, Restored, TangentSet, Trial
+from irmjax.irm.quadratic import ROUGH, hessian_product
 from irmjax.numerics.arrays import Scalar, floats, ratio
-from irmjax.numerics.box_qp import minimise_on_box
-from irmjax.problem.problem import Problem
+from irmjax.numerics.box_qp import Effort, minimise_quadratic
+from irmjax.numerics.cg import Vector
+from irmjax.problem.bilevel import Bilevel
+from irmjax.problem.gauge import Gauge
 
 # How many kinks are remembered, and how much of each is left after another trial.
 _SECANTS, _FADE = 16, 0.92
-_PASSES = 3
-# Hessian products only shape the step, so their rerouting may be rough.
-_GRADIENT_TOLERANCE, _PRODUCT_TOLERANCE = 1e-9, 3e-3
+_EFFORT = Effort(passes=3, steps=10, products=44, reduction=0.1, solved=1e-3)
 # Damping of this over the radius keeps the step inside the trust region, and short where it is unsure.
 _DAMPING = 10.0
 
 
-class _Point(NamedTuple):
-    demand: Cells
-    response: Residual
-
-
-class _Tangent(NamedTuple):
-    """J, ∇F by d and by v, Jᵀ∇ᵥF, and how Jᵀ differs from the last iterate's on that one's ∇ᵥF."""
-
-    sensitivity: Sensitivity
-    by_demand: Cells
-    by_response: Residual
-    pulled_back: Cells
-    jump: Cells
-
-
-class _Memory(NamedTuple):
+class Kinks(NamedTuple):
     """Rank-one terms for the curvature that J misses."""
 
-    secants: Float[Array, "secants cells"]
+    secants: Float[Array, "secants unknowns"]
     learnt: Int[Array, ""]
 
 
 class Reduced(Formulation):
-    """The formulation for real networks.
+    """The formulation for real networks. Its arguments set the strategies that `IRM` puts around it.
 
     Args:
-        subsidy: the discount, as a share of its cost, with which the first iterations draw
-            traffic onto a counted link that carries too little. Zero switches this off.
-        restarts: kinks part many local minima, so after stopping at one the method begins again
-            nearby, up to this many times, and keeps the best. The default is 4, or none above
-            3,000 cells, where restarts cost more and gain less.
+        subsidy: that of `Discounted`, under Wardrop's equilibrium. Zero switches this off.
+        restarts: those of `Restarted`, after a stop at a kink. The default is 4, or none above
+            3,000 unknowns, where restarts cost more and gain less.
     """
 
     subsidy: Scalar = eqx.field(default=0.4, converter=floats)
     restarts: int | None = eqx.field(default=None, static=True)
+    loosest_gap: ClassVar[float] = 1e-4
 
-    def restart_limit(self, problem: Problem) -> int:
-        by_size = 4 if problem.prior.n_cells <= FEW_CELLS else 0
-        return by_size if self.restarts is None else self.restarts
+    def n_constraints(self, model: Bilevel) -> int:
+        return model.problem.network.n_links + model.with_times * model.problem.prior.n_cells
 
-    def eased_network(self, problem: Problem, ease: Scalar) -> Network:
-        discount = ease * jnp.clip(self.subsidy, 0, 1)
-        return problem.network.with_cost(
-            Subsidised(problem.network.cost, thresholds(problem), discount)
-        )
+    def restore(self, model: Bilevel, at: Assigned, gauge: Gauge) -> Restored:
+        """C(z) counts as zero: the gap is chosen to make it small beside the step's gain."""
+        size = jnp.linalg.norm(gauge.weight * at.y)
+        return Restored((at.x, at.y), jnp.zeros_like(at.y), gauge.weight, size)
 
-    def eased_at(self, problem: Problem, equilibrium: Equilibrium) -> Array:
-        return (self.subsidy > 0) & jnp.any(equilibrium.flow < thresholds(problem))
-
-    def blank_memory(self, problem: Problem) -> _Memory:
-        n_cells = problem.prior.n_cells
-        return _Memory(jnp.zeros((min(_SECANTS, 2 * n_cells), n_cells)), jnp.int32(0))
-
-    def restore(
+    def tangent_set(
         self,
-        problem: Problem,
-        network: Network,
-        demand: Cells,
-        equilibrium: Equilibrium,
-        last: Restored | None,
-    ) -> Restored:
-        response = equilibrium.flow
-        if problem.reads_pair_time():
-            response = jnp.concatenate([response, equilibrium.pair_time])
-        point = _Point(demand, response)
-        objective, gradient = jax.value_and_grad(_objective)(point, problem)
-        sensitivity = linearise(network, problem.prior.with_trips(demand), equilibrium)
-        earlier = gradient.response if last is None else last.tangent.by_response
-        now, before = jax.lax.map(
-            partial(_pull_back, sensitivity.rough(_GRADIENT_TOLERANCE)),
-            jnp.stack([gradient.response, earlier]),
-        )
-        jump = before if last is None else before - last.tangent.pulled_back
-        tangent = _Tangent(sensitivity, gradient.demand, gradient.response, now, jump)
-        return Restored(point, objective, jnp.zeros_like(response), tangent, sensitivity.complete)
+        model: Bilevel,
+        at: Assigned,
+        gauge: Gauge,
+        z: Restored,
+        multipliers: Residual,
+        radius: Scalar,
+        memory: Kinks,
+    ) -> TangentSet:
+        return _Tangent(model, at, gauge, radius, memory)
 
-    def evaluate(
-        self, problem: Problem, point: _Point, restored: Restored
-    ) -> tuple[Scalar, Residual]:
-        return _objective(point, problem), point.response - restored.point.response
+    def evaluate(self, model: Bilevel, trial: Trial, tried: Assigned) -> tuple[Scalar, Residual]:
+        return model.F(trial.x, trial.y), trial.y - tried.y
 
-    def norm(self, problem: Problem, constraint: Residual, restored: Restored) -> Scalar:
-        response = restored.point.response
-        return jnp.sqrt(ratio(constraint @ constraint, response @ response))
+    def multipliers(self, model: Bilevel, at: Assigned, trial: Trial | None) -> Residual:
+        """They make ∂L/∂y vanish at the restored point."""
+        return -at.by_y
 
-    def trial_multipliers(self, restored: Restored, memory: _Memory) -> Residual:
-        return -restored.tangent.by_response
+    def blank_memory(self, model: Bilevel) -> Kinks:
+        size = len(model.scale)
+        return Kinks(jnp.zeros((min(_SECANTS, 2 * size), size)), jnp.int32(0))
 
-    def learn(self, memory: _Memory, current: Restored, tried: Restored, compare: Array) -> _Memory:
+    def learn(self, memory: Kinks, at: Assigned, tried: Assigned) -> Kinks:
         """A kink between two points shows as a jump in Jᵀ∇F: remember it as curvature."""
-        jump = tried.tangent.jump
-        step = tried.point.demand - current.point.demand
+        jump, step = tried.jump, tried.x - at.x
         rise = jump @ step
-        useful = compare & (rise > 1e-6 * jnp.sqrt((jump @ jump) * (step @ step)))
+        useful = tried.usable & (rise > 1e-6 * jnp.sqrt((jump @ jump) * (step @ step)))
         slot = jnp.arange(memory.secants.shape[0]) == memory.learnt % memory.secants.shape[0]
         secants = jnp.where(
             (useful & slot)[:, None], jump * ratio(1, jnp.sqrt(rise)), _FADE * memory.secants
         )
-        return _Memory(secants, memory.learnt + useful)
+        return Kinks(secants, memory.learnt + useful)
 
-    def optimise(
-        self,
-        problem: Problem,
-        restored: Restored,
-        multipliers: Residual,
-        memory: _Memory,
-        radius: Scalar,
-        constants: StepConstants,
-        needed: Array,
-    ) -> Trial:
-        z, tangent, scale = restored.point, restored.tangent, problem.scale
-        gradient = scale * (tangent.by_demand + tangent.pulled_back)
-        low, high = (problem.lower - z.demand) / scale, (problem.upper - z.demand) / scale
-        cauchy = jnp.clip(-constants.eta / constants.unit * gradient, low, high)
 
-        metric = problem.objective.cell_curvature(z.demand) * scale**2
-        metric = jnp.where(metric > 0, metric, constants.unit)
-        damping = _DAMPING / radius * metric
-        _, hessian = jax.linearize(lambda point: jax.grad(_objective)(point, problem), z)
+@dataclass
+class _Tangent(TangentSet):
+    model: Bilevel
+    at: Assigned
+    gauge: Gauge
+    radius: Scalar
+    kinks: Kinks
 
-        rough = tangent.sensitivity.rough(_PRODUCT_TOLERANCE)
+    def cauchy_direction(self, eta: Scalar, needed: Array) -> Cauchy:
+        inverse, gradient = 1 / self.gauge.metric, self.model.scale * self.at.gradient
+        direction = self.model.region(self.at.x).nearest(-eta * inverse * gradient, inverse)
+        return Cauchy(jnp.abs(direction).max(), gradient)
 
-        def product(step: Cells) -> tuple[Cells, Residual]:
-            change = scale * step
-            response = _push_forward(rough, change, z.response)
-            image = hessian(_Point(change, response))
-            kinks = (memory.secants @ change) @ memory.secants
-            return scale * (
-                image.demand + _pull_back(rough, image.response) + kinks
-            ) + damping * step, response
+    def optimise(self, cauchy: Cauchy, enough: Scalar, needed: Array) -> Trial:
+        model, at, gradient, radius = self.model, self.at, cauchy.data, self.radius
+        damping, secants = _DAMPING / radius * self.gauge.metric, self.kinks.secants
+        hessian = hessian_product(model, at, ROUGH)
 
-        step, value, response = minimise_on_box(
-            product,
-            gradient,
-            metric + damping,
-            jnp.maximum(low, -radius),
-            jnp.minimum(high, radius),
-            jnp.where(needed, jnp.int32(_PASSES), 0),
-            jnp.zeros_like(z.response),
+        def product(step: Vector) -> tuple[Vector, Any]:
+            image, response = hessian(step)
+            kinks = model.scale * ((secants @ (model.scale * step)) @ secants)
+            return image + kinks + damping * step, response
+
+        region = model.region(at.x)
+        trusted = region._replace(
+            low=jnp.maximum(region.low, -radius), high=jnp.minimum(region.high, radius)
         )
-        demand = jnp.where(
-            step <= low,
-            problem.lower,
-            jnp.clip(z.demand + scale * step, problem.lower, problem.upper),
+        step, image, response = minimise_quadratic(
+            product, gradient, self.gauge.metric + damping, trusted, _EFFORT, needed, 0 * at.y
         )
-        point = _Point(demand, z.response + response)
-        predicted = 0.5 * step @ (damping * step) - value
-        return Trial(point, predicted, jnp.abs(cauchy).max(), jnp.array(True), memory)
-
-
-def _objective(point: _Point, problem: Problem) -> Scalar:
-    flow, pair_time = jnp.split(point.response, [problem.network.n_links])
-    return problem.value(
-        point.demand, flow, pair_time if pair_time.size else jnp.zeros_like(point.demand)
-    )
-
-
-def _push_forward(sensitivity: Sensitivity, change: Cells, like: Residual) -> Residual:
-    """J times a change of demand."""
-    if like.shape == sensitivity.slope.shape:
-        return sensitivity.flow_change(change)
-    return jnp.concatenate(sensitivity.respond(change, jnp.zeros_like(sensitivity.slope))[::-1])
-
-
-def _pull_back(sensitivity: Sensitivity, gradient: Residual) -> Cells:
-    """Jᵀ times a gradient by the response."""
-    by_flow, by_time = jnp.split(gradient, sensitivity.slope.shape)
-    return (
-        sensitivity.respond(by_time, by_flow)[0]
-        if by_time.size
-        else sensitivity.demand_gradient(by_flow)
-    )
+        x, y = model.moved(at.x, step), at.y + response
+        return Trial((x, y), x, y, -(gradient + (image - damping * step) / 2) @ step, None)

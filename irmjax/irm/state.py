@@ -1,38 +1,65 @@
-"""What the loop carries from one trial to the next."""
+"""What the loop carries from one assignment to the next."""
 
-from typing import NamedTuple
+import enum
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from irmjax.equilibrium.solver import Equilibrium
-from irmjax.irm.formulation import Residual, Restored, Trial
-from irmjax.numerics.arrays import Scalar
+from irmjax.irm.assigned import Assigned
+from irmjax.irm.search import Search
+from irmjax.irm.steps import Iterate
+from irmjax.numerics.arrays import Scalar, select
+from irmjax.numerics.cg import Vector
 from irmjax.problem.method import Plateau
+from irmjax.status import Status
 
 
-class Iterate(NamedTuple):
-    """zᵏ with its equilibrium; μᵏ; and L(sᵏ, μᵏ) and ‖C(sᵏ)‖."""
+class Task(enum.IntEnum):
+    """What the next assignment is for."""
 
-    restored: Restored
-    equilibrium: Equilibrium
-    multipliers: Residual
-    lagrangian: Scalar
-    constraint_norm: Scalar
+    TRIAL = 0
+    RESTORE = 1
+    SEARCH = 2
 
 
-class Loop(NamedTuple):
-    current: Iterate
-    trial: Trial
+class Restoration(NamedTuple):
+    """An assignment outside a trial: of x, to a gap, with the status that is to follow.
+
+    RUNNING goes back to trials. CONVERGED is only a claim, which the search then tests.
+    """
+
+    x: Vector
+    gap: Scalar
+    then: Int[Array, ""]
+
+
+class Trials(NamedTuple):
+    """The variables of section 4.4, and what the last trial promised and needed."""
+
+    s: Iterate
+    is_restored: Bool[Array, ""]
     theta: Scalar
     least_theta: Scalar
     radius: Scalar
-    unit: Scalar  # of the objective; zero before the first assignment
-    plateau: Plateau
-    trials: Int[Array, ""]
     rejections: Int[Array, ""]
-    ease: Scalar
-    # The next step only restores the current demand again: at the start, after easing has
-    # changed, and before ending with the status `ending`.
-    refresh: Bool[Array, ""]
-    ending: Int[Array, ""]
-    restarts: Int[Array, ""]
+    memory: Any
+    plateau: Plateau
+    predicted: Scalar
+    gap: Scalar
+
+
+class Run(NamedTuple):
+    at: Assigned
+    task: Int[Array, ""]
+    trials: Trials
+    restoration: Restoration
+    search: Search
+
+    def restoring(self, when: Any, gap: Scalar, then: Array | Status) -> "Run":
+        """With the present x to be assigned again, `when` that holds."""
+        wanted = Restoration(self.at.x, gap, jnp.int32(then))
+        return self._replace(
+            task=jnp.where(when, jnp.int32(Task.RESTORE), self.task),
+            restoration=select(when, wanted, self.restoration),
+        )

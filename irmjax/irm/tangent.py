@@ -13,11 +13,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from irmjax.irm.kkt import C_prime, Point
+from irmjax.irm.node_arc import NodeArc
 from irmjax.network.costs import cost_and_slope
 from irmjax.network.operators import Gamma, M, R
 from irmjax.numerics.arrays import Scalar
 from irmjax.numerics.cg import Vector
-from irmjax.problem.problem import Problem
 
 DENSE_VARIABLES = 600
 # X, α and β follow from d, so in the projection's norm they weigh less than d does.
@@ -35,28 +35,28 @@ class TangentSpace(NamedTuple):
     projector: Array | None = None
 
 
-def units(problem: Problem, z: Point) -> tuple[Array, Scalar]:
+def units(problem: NodeArc, z: Point) -> tuple[Array, Scalar]:
     """A typical change of each cell's flow, as a column, and of a cost."""
-    cost, slope = cost_and_slope(problem.network.cost, R(z.X))
+    cost, slope = cost_and_slope(problem.inputs(z.demand)[0].cost, R(z.X))
     typical_slope = slope @ R(z.X) / jnp.maximum(R(z.X).sum(), 1e-300)
     cost_unit = jnp.maximum(
-        cost @ R(z.X) / jnp.maximum(R(z.X).sum(), 1e-300), typical_slope * problem.scale.mean()
+        cost @ R(z.X) / jnp.maximum(R(z.X).sum(), 1e-300), typical_slope * problem.cell_scale.mean()
     )
-    return problem.scale[:, None], jnp.where(cost_unit > 0, cost_unit, 1)
+    return problem.cell_scale[:, None], jnp.where(cost_unit > 0, cost_unit, 1)
 
 
-def tangent_space(problem: Problem, z: Point, release: Scalar, dense: bool) -> TangentSpace:
+def tangent_space(problem: NodeArc, z: Point, release: Scalar, dense: bool) -> TangentSpace:
     """Where X and β are both within `release` of zero, in their units, both may grow."""
-    flow_unit, cost_unit = units(problem, z)
+    model, (flow_unit, cost_unit) = problem.model, units(problem, z)
     flow, slack = z.X / flow_unit, z.beta / cost_unit
     released = jnp.maximum(flow, slack) <= release
-    flow_moves = ((flow > slack) | released) & problem.network.graph.usable
+    flow_moves = ((flow > slack) | released) & problem.inputs(z.demand)[0].graph.usable
     slack_moves = (flow <= slack) | released
     # One link's cost reaches α and β of every cell, so their leeway grows with their number.
     # But BoxOSQP is slow to enforce the bound of a light variable, so a small β stays heavy.
     flow_unit, widest = _FLOW_LEEWAY * flow_unit, z.alpha.size**0.5 * cost_unit
     scales = Point(
-        jnp.where(problem.lower < problem.upper, problem.scale, 0),
+        jnp.where(model.lower < model.upper, model.scale, 0),
         flow_moves * flow_unit,
         jnp.full_like(z.alpha, widest),
         slack_moves * jnp.clip(_SLACK_LEEWAY * z.beta, 2 * cost_unit, widest),
@@ -71,10 +71,14 @@ def tangent_space(problem: Problem, z: Point, release: Scalar, dense: bool) -> T
         return weight * derivative(unravel(scale * u))[: len(weight)]
 
     def padded(multipliers: Vector) -> Vector:
-        return jnp.pad(weight * multipliers, (0, z.X.size))
+        return jnp.pad(weight * multipliers[: len(weight)], (0, z.X.size))
 
     if dense:
-        basis, whiten = _orthonormal(jax.jacfwd(rows)(scale), _DENSE_RIDGE)
+        matrix = jax.jacfwd(rows)(scale)
+        if model.problem.constraints:
+            kept = jax.jacfwd(model.misses)(z.demand) * scales.demand
+            matrix = jnp.vstack([matrix, jnp.pad(kept, ((0, 0), (0, len(scale) - len(z.demand))))])
+        basis, whiten = _orthonormal(matrix, _DENSE_RIDGE)
         projector = jnp.eye(len(scale)) - basis.T @ basis
         return TangentSpace(
             scale, lambda u: projector @ u, lambda g: padded((basis @ g) @ whiten), projector
@@ -106,10 +110,11 @@ def _orthonormal(rows: Array, ridge: float) -> tuple[Array, Array]:
 
 
 def _block_solver(
-    problem: Problem, z: Point, scales: Point, flow_unit: Array, cost_unit: Scalar
+    problem: NodeArc, z: Point, scales: Point, flow_unit: Array, cost_unit: Scalar
 ) -> Callable[[Vector], Vector]:
     """Solve with the rows' Gram matrix: a block per cell, coupled through the link flows alone."""
-    network, n_links = problem.network, problem.network.n_links
+    network, demand = problem.inputs(z.demand)
+    n_links = network.n_links
     incidence = M(network, jnp.eye(n_links))
     potentials = incidence * network.graph.usable[:, None] * scales.alpha[:, None] / cost_unit
     coupling = cost_and_slope(network.cost, R(z.X))[1] * network.graph.usable / cost_unit
@@ -123,7 +128,7 @@ def _block_solver(
     def each(blocks: Array, vectors: Array) -> Array:
         return jnp.einsum("cij,cj->ci", blocks, vectors)
 
-    ends = Gamma(network, problem.prior, scales.demand) / flow_unit
+    ends = Gamma(network, demand, scales.demand) / flow_unit
     moving = (scales.X > 0)[..., None] * incidence
     balance = inverse_grams(ends[..., None], moving.mT)
     stationarity = inverse_grams(

@@ -9,11 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from irmjax.numerics.arrays import floats
+from irmjax.numerics.arrays import floats, frozen, is_traced
+from irmjax.numerics.grouping import noise
+from irmjax.numerics.order import Order
 
 Links = Float[Array, " links"]
 LinkCost = Callable[[Links], Links]
 
+COUPLED = (
+    "a link's cost depends on other links' flows: such a network can be assigned, but not "
+    "differentiated or adjusted"
+)
 _LEAST_SLOPE_FLOW = 1e-12
 
 
@@ -76,6 +82,16 @@ class Affine(eqx.Module):
         return self.constant + self.slope * flow
 
 
+class Reordered(eqx.Module):
+    """A cost function for links in canonical order."""
+
+    cost: LinkCost
+    order: Order
+
+    def __call__(self, flow: Links) -> Links:
+        return self.order.sort(self.cost(self.order.unsort(flow)))
+
+
 @eqx.filter_jit
 def link_costs(cost: LinkCost, flow: Any) -> Links:
     return cost(flow)
@@ -93,3 +109,22 @@ def cost_and_slope(cost: LinkCost, flow: Links) -> tuple[Links, Links]:
     at = jnp.maximum(flow, _LEAST_SLOPE_FLOW)
     value, slope = jax.jvp(cost, (at,), (jnp.ones_like(flow),))
     return value, jnp.maximum(slope, 0)
+
+
+@eqx.filter_jit
+def is_separable(cost: LinkCost, flow: Links) -> Bool[Array, ""]:
+    """Whether, at these flows, each link's cost responds to its own flow alone."""
+    if type(cost) in (BPR, Affine):
+        return jnp.array(True)
+    at, change = jnp.maximum(flow, _LEAST_SLOPE_FLOW), noise(flow.shape[0])
+    slope, response = (jax.jvp(cost, (at,), (u,))[1] for u in (jnp.ones_like(at), change))
+    return ~jnp.any(jnp.abs(response - slope * change) > 1e-9 * jnp.abs(slope))
+
+
+def known_to_be_coupled(cost: LinkCost, n_links: int) -> bool:
+    """Whether light or heavy traffic shows a cost not to be separable. Traced costs show nothing."""
+    if type(cost) in (BPR, Affine):
+        return False
+    with jax.ensure_compile_time_eval():
+        found = [is_separable(frozen(cost), np.full(n_links, flow)) for flow in (1.0, 1e3)]
+        return not is_traced(found) and not all(found)

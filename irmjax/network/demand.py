@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -12,7 +13,8 @@ from irmjax.errors import InputError, some_of
 from irmjax.network.labels import Labels, plain_ids
 from irmjax.network.network import Network
 from irmjax.network.survey import Room, survey
-from irmjax.numerics.arrays import floats, indices, is_traced
+from irmjax.numerics.arrays import floats, indices, is_traced, replaced
+from irmjax.numerics.order import Order
 
 Cells = Float[Array, " cells"]
 
@@ -26,6 +28,16 @@ class Pairs(eqx.Module):
     sink_row: Int[Array, " cells"]
     routed: Bool[Array, " cells"]
 
+    @classmethod
+    def between(cls, source: np.ndarray, sink: np.ndarray, routed: np.ndarray) -> "Pairs":
+        # A cell that is not routed borrows a source, so that it adds no shortest-path tree.
+        source = np.where(routed, source, source[routed.argmax()])
+        sources, source_row = map(indices, np.unique(source, return_inverse=True))
+        sinks, sink_row = map(
+            indices, np.unique(np.where(routed, sink, source), return_inverse=True)
+        )
+        return cls(sources, source_row, sinks, sink_row, jax.device_put(routed))
+
 
 class Demand(eqx.Module):
     """Trips between zones. Cell arrays everywhere follow the order given here.
@@ -38,6 +50,8 @@ class Demand(eqx.Module):
     origin: Int[Array, " cells"]
     destination: Int[Array, " cells"]
     pairs: Pairs
+    canonical_pairs: Pairs
+    order: Order
     zone_ids: Labels = eqx.field(static=True)
     room: Room
 
@@ -79,9 +93,10 @@ class Demand(eqx.Module):
         zone = network.zone_ids.find(self.zone_ids)
         node = np.asarray(network.zone_node)[zone]
         known = (zone[start] >= 0) & (zone[end] >= 0)
-        source, sink = node[start], np.asarray(network.graph.arrival)[node[end]]
+        numbered = network.node_ids.ranks()[node]
+        source, sink = numbered[start], np.asarray(network.canonical_graph.arrival)[numbered[end]]
         local = (start == end) | (known & (node[start] == node[end]))
-        routed, self.room = survey(network, source, sink, known & ~local)
+        routed, self.room = survey(network.canonical(), source, sink, known & ~local)
         if not keep_unassigned:
             remedy = ". To carry them along unassigned, set keep_unassigned (--keep-unassigned)"
             stranded = ~routed & ~local & (values > 0)
@@ -89,13 +104,12 @@ class Demand(eqx.Module):
             refuse(stranded & known, "{trips} are unreachable, as no route joins the zones", remedy)
         if faults:
             raise InputError("\n".join(faults))
-        # A cell that is not routed borrows a source, so that it adds no shortest-path tree.
-        source = np.where(routed, source, source[routed.argmax()])
-        sources, source_row = map(indices, np.unique(source, return_inverse=True))
-        sinks, sink_row = map(
-            indices, np.unique(np.where(routed, sink, source), return_inverse=True)
-        )
-        self.pairs = Pairs(sources, source_row, sinks, sink_row, jax.device_put(routed))
+        zone_rank = self.zone_ids.ranks()
+        cells = np.lexsort((zone_rank[end], zone_rank[start]))
+        self.order = Order.of(cells)
+        self.canonical_pairs = Pairs.between(source[cells], sink[cells], routed[cells])
+        arrival = np.asarray(network.graph.arrival)
+        self.pairs = Pairs.between(node[start], arrival[node[end]], routed)
 
     @classmethod
     def from_matrix(
@@ -139,6 +153,20 @@ class Demand(eqx.Module):
             raise InputError(f"trips have shape {values.shape}, but there are {self.n_cells} cells")
         return eqx.tree_at(lambda demand: demand.trips, self, values)
 
+    def canonical(self) -> "Demand":
+        """The trips and pairs in canonical order, on `Network.canonical`. Ids no longer apply."""
+        trips, order = self.order.sort(self.trips), self.order.identity()
+        return replaced(self, trips=trips, pairs=self.canonical_pairs, order=order)
+
+    def zone_ranks(self) -> tuple[Int[Array, " cells"], Int[Array, " cells"]]:
+        """Each cell's origin and destination, as places in `sorted_zones`."""
+        rank = indices(self.zone_ids.ranks())
+        return rank[self.origin], rank[self.destination]
+
+    @property
+    def sorted_zones(self) -> list[Any]:
+        return [self.zone_ids[at] for at in np.argsort(self.zone_ids.ranks())]
+
     def seeded(
         self, network: Network, value: float, zones: Iterable[Any] | None = None
     ) -> "Demand":
@@ -163,13 +191,19 @@ class Demand(eqx.Module):
         """The same demand with `factor` times the space for routes, for use under `jit`."""
         return eqx.tree_at(lambda demand: demand.room, self, self.room.scaled(factor))
 
-    def to_matrix(self, zones: Iterable[Any]) -> Float[np.ndarray, "zones zones"]:
-        """A square array with origins in rows, in the order of `zones`."""
-        order = Labels(plain_ids(zones))
+    def to_matrix(self, zones: Iterable[Any] | None = None) -> Float[Any, "zones zones"]:
+        """A square array with origins in rows, in the order of `zones`, by default ascending.
+
+        Works under `jit` and `grad`, as in `prior.with_trips(traffic.demand).to_matrix()`.
+        """
+        order = Labels(self.sorted_zones if zones is None else plain_ids(zones))
         at = order.find(self.zone_ids)
         if (at < 0).any():
             missing = [zone for zone in self.zone_ids if zone not in order]
             raise InputError(f"`zones` lacks {some_of(missing, len(missing))}")
+        if is_traced(self):
+            cells = indices(at)[self.origin], indices(at)[self.destination]
+            return jnp.zeros((len(order), len(order))).at[cells].set(self.trips)
         matrix = np.zeros((len(order), len(order)))
         matrix[at[np.asarray(self.origin)], at[np.asarray(self.destination)]] = self.trips
         return matrix

@@ -65,7 +65,7 @@ def eliminate(
     edge_of_link = np.full(len(tail), len(keys) + 1)
     edge_of_link[links] = edge(tail[links], head[links])
     triples = np.stack([edge(start, end), edge(start, via), edge(via, end)], axis=1)
-    triangles = _in_steps(triples, level[via], _TRIANGLES_PER_STEP, len(keys))
+    triangles = in_steps(triples, level[via], _TRIANGLES_PER_STEP, len(keys))
     source, target = np.divmod(keys, n_nodes)
 
     def sweep(chosen: np.ndarray, order: Column) -> Sweep:
@@ -140,7 +140,7 @@ def _rank_in_run(ordered: Column) -> Column:
     return np.arange(len(ordered)) - np.searchsorted(ordered, ordered)
 
 
-def _in_steps(rows: np.ndarray, level: Column, width: int, padding: int | list[int]) -> np.ndarray:
+def in_steps(rows: np.ndarray, level: Column, width: int, padding: int | list[int]) -> np.ndarray:
     """Rows in level order, cut into steps of equal width that never mix levels."""
     order = np.argsort(level, kind="stable")
     rank = _rank_in_run(level[order])
@@ -163,7 +163,7 @@ def _sweep(
     tasks[task, 0] = target[order]
     tasks[task, 1 + slot] = source[order]
     tasks[task, 1 + FAN_IN + slot] = edge[order]
-    steps = _in_steps(tasks, level[order][slot == 0], _TASKS_PER_STEP, padding).transpose(0, 2, 1)
+    steps = in_steps(tasks, level[order][slot == 0], _TASKS_PER_STEP, padding).transpose(0, 2, 1)
     return Sweep(
         indices(steps[:, 0]), indices(steps[:, 1 : 1 + FAN_IN]), indices(steps[:, 1 + FAN_IN :])
     )

@@ -26,6 +26,15 @@ class Labels(Sequence[Any]):
         """The position of each id, or -1."""
         return np.array([self._position.get(label, -1) for label in plain_ids(ids)], np.int64)
 
+    def ranks(self) -> Int[np.ndarray, " n"]:
+        """Each id's place in ascending order: numbers first, then the rest as text."""
+
+        def key(at: int) -> tuple[int, Any]:
+            label = self._ids[at]
+            return (0, label) if isinstance(label, int | float) else (1, str(label))
+
+        return np.argsort(sorted(range(len(self)), key=key))
+
     def __getitem__(self, at: Any) -> Any:
         return self._ids[at]
 

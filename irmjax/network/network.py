@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from irmjax.errors import InputError, some_of
-from irmjax.network.costs import BPR, LinkCost, Links, link_costs
+from irmjax.network.costs import BPR, LinkCost, Links, Reordered, link_costs
 from irmjax.network.elimination import Elimination, eliminate
 from irmjax.network.labels import Labels, plain_ids
-from irmjax.numerics.arrays import floats, indices, is_traced, require_x64
+from irmjax.numerics.arrays import floats, indices, is_traced, replaced, require_x64
+from irmjax.numerics.order import Order
 
 
 class Graph(eqx.Module):
@@ -22,8 +23,8 @@ class Graph(eqx.Module):
     head: Int[Array, " links"]
     usable: Bool[Array, " links"]
     arrival: Int[Array, " user_nodes"]
-    elimination: Elimination
     n_nodes: int = eqx.field(static=True)
+    elimination: Elimination | None = None  # only the canonical graph is routed on
 
 
 class Network(eqx.Module):
@@ -32,8 +33,8 @@ class Network(eqx.Module):
     Args:
         from_node, to_node: each link's end nodes, as any hashable ids.
         cost: `BPR`, `Affine`, or any JAX function from link flows to link costs in which each
-            cost is non-negative and does not fall as its own flow rises. Array leaves of an
-            Equinox module can be differentiated.
+            cost is non-negative, does not fall as its own flow rises, and depends on no other
+            link's. Array leaves of an Equinox module can be differentiated.
         zones: zone id → node id. By default a zone is the node with the same id.
         no_through: nodes where routes may start or end, but which they may not cross.
         link_ids: one id per link; by default 1, 2, ….
@@ -43,6 +44,8 @@ class Network(eqx.Module):
     """
 
     graph: Graph
+    canonical_graph: Graph
+    order: Order
     cost: LinkCost
     length: Links
     coordinates: Float[Array, "user_nodes 2"] | None
@@ -79,7 +82,7 @@ class Network(eqx.Module):
         self.node_ids = Labels(dict.fromkeys([*self.from_node, *self.to_node, *centroids]))
         self.zone_ids = self.node_ids if zones is None else Labels(plain_ids(zones))
         self.zone_node = indices(self.node_ids.find(self.node_ids if zones is None else centroids))
-        self.graph = self._routing_graph(plain_ids(no_through), per_link(closed, n_links, "closed"))
+        blocked, usable = self._blocked(no_through), per_link(closed, n_links, "closed") == 0
         self.cost = cost if isinstance(cost, eqx.Module) else jax.tree_util.Partial(cost)
         if length is None:
             length = cost.length if isinstance(cost, BPR) and not is_traced(cost.length) else 0.0
@@ -88,6 +91,14 @@ class Network(eqx.Module):
         if coordinates is not None:
             self.coordinates = floats([coordinates.get(n, (np.nan, np.nan)) for n in self.node_ids])
         self._check_cost()
+        ends = np.stack([self.node_ids.find(self.from_node), self.node_ids.find(self.to_node)])
+        self.graph = _routing_graph(ends, usable, blocked, len(self.node_ids))
+        number = self.node_ids.ranks()
+        links = self._sorted_links(number[ends], usable)
+        self.order = Order.of(links)
+        self.canonical_graph = _routing_graph(
+            number[ends[:, links]], usable[links], number[blocked], len(number), scheduled=True
+        )
 
     @property
     def n_links(self) -> int:
@@ -98,27 +109,25 @@ class Network(eqx.Module):
         wrapped = cost if isinstance(cost, eqx.Module) else jax.tree_util.Partial(cost)
         return eqx.tree_at(lambda network: network.cost, self, wrapped)
 
+    def canonical(self) -> "Network":
+        """The graph and costs with nodes and links in canonical order. Ids no longer apply to it."""
+        cost = Reordered(self.cost, self.order)
+        return replaced(self, graph=self.canonical_graph, cost=cost, order=self.order.identity())
+
     def link_name(self, link: int) -> str:
         return f"link {self.link_ids[link]} ({self.from_node[link]} → {self.to_node[link]})"
 
-    def _routing_graph(self, no_through: list[Any], closed: np.ndarray) -> Graph:
-        blocked = np.unique(self.node_ids.find(no_through))
-        if (blocked < 0).any():
-            unknown = [node for node in no_through if node not in self.node_ids]
+    def _blocked(self, no_through: Iterable[Any]) -> np.ndarray:
+        nodes = plain_ids(no_through)
+        if unknown := [node for node in nodes if node not in self.node_ids]:
             raise InputError(f"no_through names unknown nodes: {some_of(unknown, len(unknown))}")
-        arrival = np.arange(len(self.node_ids))
-        arrival[blocked] = len(arrival) + np.arange(len(blocked))
-        tail, head = self.node_ids.find(self.from_node), arrival[self.node_ids.find(self.to_node)]
-        n_nodes, usable = len(arrival) + len(blocked), closed == 0
-        schedule = eliminate(tail, head, usable, n_nodes)
-        return Graph(
-            indices(tail),
-            indices(head),
-            jax.device_put(usable),
-            indices(arrival),
-            schedule,
-            n_nodes,
-        )
+        return self.node_ids.find(nodes)
+
+    def _sorted_links(self, ends: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """By end nodes; parallel links by cost, and last by id, which may be just a row number."""
+        costs = [link_costs(self.cost, np.full(self.n_links, flow)) for flow in (0.0, 1e3)]
+        known = [] if is_traced((costs, self.length)) else [*costs, self.length]
+        return np.lexsort([*ends, usable, *known, self.link_ids.ranks()][::-1])
 
     def _check_cost(self) -> None:
         if is_traced(self.cost):
@@ -154,6 +163,17 @@ class Network(eqx.Module):
         if faulty.any():
             names = map(self.link_name, np.flatnonzero(faulty).tolist())
             raise InputError(f"{cause} on {some_of(names, int(faulty.sum()))}")
+
+
+def _routing_graph(
+    ends: np.ndarray, usable: np.ndarray, blocked: np.ndarray, n_nodes: int, scheduled: bool = False
+) -> Graph:
+    blocked, arrival = np.unique(blocked), np.arange(n_nodes)
+    arrival[blocked] = n_nodes + np.arange(len(blocked))
+    tail, head, n_nodes = ends[0], arrival[ends[1]], n_nodes + len(blocked)
+    schedule = eliminate(tail, head, usable, n_nodes) if scheduled else None
+    arrays = indices(tail), indices(head), jax.device_put(usable), indices(arrival)
+    return Graph(*arrays, n_nodes, schedule)
 
 
 def per_link(values: Any, n_links: int, name: str) -> np.ndarray:

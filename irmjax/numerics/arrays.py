@@ -1,12 +1,17 @@
 """Float64 conversion and small helpers for arrays and pytrees."""
 
+import copy
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+from irmjax.status import Status
 
 Tree = TypeVar("Tree")
 Scalar = Float[Array, ""]
@@ -49,3 +54,33 @@ def ratio(top: Any, bottom: Any) -> Array:
 def frozen(tree: Tree) -> Tree:
     """`stop_gradient` on the array leaves of a pytree."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def replaced(module: Tree, **fields: Any) -> Tree:
+    """A copy of an Equinox module with these fields changed, static ones included."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def first_status(*cases: tuple[Array | bool, Status | Array]) -> Int[Array, ""]:
+    """The status of the first case that holds, or RUNNING."""
+    status = jnp.int32(Status.RUNNING)
+    for holds, outcome in reversed(cases):
+        status = jnp.where(holds, jnp.int32(outcome), status)
+    return status
+
+
+def own_transpose(symmetric: Callable[[Tree], Tree], argument: Tree) -> Tree:
+    """`symmetric(argument)`, for a symmetric linear map whose loops JAX cannot transpose.
+
+    Nothing is solved here. `custom_linear_solve` is only the way to tell JAX that a function is
+    linear and its own transpose; the identity stands in for the matrix. The result has no right
+    derivative by anything but the argument.
+    """
+    vector, unravel = ravel_pytree(argument)
+    image = jax.lax.custom_linear_solve(
+        lambda x: x, vector, lambda _, x: ravel_pytree(symmetric(unravel(x)))[0], symmetric=True
+    )
+    return unravel(image)

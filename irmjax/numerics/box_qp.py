@@ -1,114 +1,138 @@
-"""Approximate minimisation of a quadratic over a box, from products with its Hessian."""
+"""Approximate minimisation of a quadratic over a region, from products with its Hessian."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from irmjax.numerics.arrays import Scalar, ratio
+from irmjax.numerics.arrays import Scalar, ratio, select
 from irmjax.numerics.cg import Vector
+from irmjax.numerics.region import Region
 
-_CG_STEPS, _CG_TOLERANCE, _SOLVED = 10, 0.1, 1e-3
+
+class Effort(NamedTuple):
+    """A pass ends after `steps`, or once its residual has shrunk to `reduction` of what it was.
+
+    The solve ends after `passes` or `products`, or once the residual is `solved` of the first.
+    """
+
+    passes: int
+    steps: int
+    products: int
+    reduction: float
+    solved: float
 
 
-class _Search(NamedTuple):
+class Step(NamedTuple):
+    """A vector p, its image Bp, and the by-product of finding that."""
+
     point: Vector
-    gradient: Vector
+    image: Vector
+    by_product: Array
+
+    def plus(self, length: Scalar, other: "Step") -> "Step":
+        return jax.tree.map(lambda a, b: a + length * b, self, other)
+
+
+class _Pass(NamedTuple):
+    """Conjugate gradients from `base`, on the variables whose `inverse` is not zero."""
+
+    base: Step
+    step: Step
     inverse: Vector
-    step: Vector
     residual: Vector
     direction: Vector
     size: Scalar
     enough: Scalar
     steps_left: Array
-    passes_left: Array
+    passes: Array
+    pinned: Bool[Array, ""]
 
 
-def minimise_on_box(
+def minimise_quadratic(
     product: Callable[[Vector], tuple[Vector, Array]],
     gradient: Vector,
     diagonal: Vector,
-    low: Vector,
-    high: Vector,
-    passes: Array,
+    region: Region,
+    effort: Effort,
+    needed: Bool[Array, ""],
     no_by_product: Array,
-) -> tuple[Vector, Scalar, Array]:
-    """Lower gᵀx + ½ xᵀBx from x = 0, where B need not be definite.
+    negligible: Scalar | float = 0.0,
+) -> Step:
+    """Lower gᵀp + ½ pᵀBp from p = 0, where B need not be definite.
 
-    `product(x)` gives Bx and any by-product linear in x. Returns x, the value and that by-product.
+    `product(p)` gives Bp and any by-product linear in p. A residual whose square, over `diagonal`,
+    is `negligible` counts as solved.
 
-    A pass runs conjugate gradients on the variables that no bound holds, then searches along
-    the projected step. Both share one loop, so that `product` is compiled once.
+    A pass runs conjugate gradients on the variables that no bound holds, then brings the step
+    back into the region. Both share one loop, so that `product` is compiled once.
     """
+    nothing = Step(jnp.zeros_like(gradient), jnp.zeros_like(gradient), no_by_product)
 
-    def begin(point: Vector, slope: Vector, steps: Array, passes_left: Array) -> _Search:
-        held = ((point <= low) & (slope >= 0)) | ((point >= high) & (slope <= 0))
-        inverse = jnp.where(held, 0, 1 / diagonal)
-        direction = -inverse * slope
-        size = -slope @ direction
-        return _Search(
-            point,
-            slope,
-            inverse,
-            jnp.zeros_like(point),
-            -slope,
-            direction,
-            size,
-            _CG_TOLERANCE**2 * size,
-            steps,
-            passes_left,
-        )
+    def begin(base: Step, pins: Array, passes: Array) -> _Pass:
+        slope = gradient + base.image
+        inverse = jnp.where(pins | region.held(base.point, slope, 1 / diagonal), 0, 1 / diagonal)
+        residual = -region.unforced(slope, inverse)
+        size = residual @ (inverse * residual)
+        limits = effort.reduction**2 * size, jnp.int32(effort.steps), passes, pins.any()
+        return _Pass(base, nothing, inverse, residual, inverse * residual, size, *limits)
 
-    def conjugate_step(s: _Search, image: Vector) -> _Search:
-        curvature = s.direction @ image
+    def conjugate_step(s: _Pass, along: Step) -> _Pass:
+        curvature = along.point @ along.image
         # Without positive curvature, go as far as the diagonal suggests, and end the pass.
-        length = s.size / jnp.where(
-            curvature > 0, curvature, s.direction @ (diagonal * s.direction)
-        )
-        length = jnp.where(s.size > 0, length, 0)
-        residual = s.residual - length * image
+        usable = jnp.where(curvature > 0, curvature, along.point @ (diagonal * along.point))
+        length = ratio(s.size, usable)
+        residual = region.unforced(s.residual - length * along.image, s.inverse)
         size = residual @ (s.inverse * residual)
+        going = (curvature > 0) & (size > jnp.maximum(s.enough, negligible))
         return s._replace(
-            step=s.step + length * s.direction,
+            step=s.step.plus(length, along),
             residual=residual,
             direction=s.inverse * residual + ratio(size, s.size) * s.direction,
             size=size,
-            steps_left=jnp.where((curvature > 0) & (size > s.enough), s.steps_left - 1, 0),
+            steps_left=jnp.where(going, s.steps_left - 1, 0),
         )
 
-    def advance(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
-        s, by_product, products = carry
-        move = jnp.clip(s.point + s.step, low, high) - s.point
-        image, extra = product(jnp.where(s.steps_left > 0, s.direction, move))
+    def end_pass(s: _Pass, projected: Step) -> _Pass:
+        """Projection can spoil a step. Then stop at the first bound instead, and pin that variable."""
+        slope = gradient + s.base.image
+        room = jnp.where(s.step.point > 0, region.high, region.low) - s.base.point
+        reach = jnp.where(s.step.point != 0, room / s.step.point, jnp.inf)
+        bent, bent_gain = _best_length(slope, projected, 1.0)
+        straight, straight_gain = _best_length(slope, s.step, jnp.minimum(reach.min(), 1))
+        stops = (reach.min() < 1) & (straight_gain >= bent_gain)
+        base = select(stops, s.base.plus(straight, s.step), s.base.plus(bent, projected))
+        blocking = stops & (reach <= straight)
+        on_bound = jnp.where(s.step.point > 0, region.high, region.low)
+        base = base._replace(point=jnp.where(blocking, on_bound, base.point))
+        return begin(base, stops & (blocking | (s.inverse == 0)), s.passes + 1)
 
-        def projected_step() -> tuple[_Search, Array]:
-            slope, curvature = s.gradient @ move, move @ image
-            length = jnp.where(slope >= 0, 0, jnp.where(curvature > -slope, -slope / curvature, 1))
-            # Projection can spoil a Newton step, but never a gradient step: retry with that.
-            steps = jnp.where(slope < 0, jnp.int32(_CG_STEPS), 1)
-            passes_left = s.passes_left - ((slope < 0) | (s.size <= 0) | (s.passes_left < passes))
-            moved = begin(s.point + length * move, s.gradient + length * image, steps, passes_left)
-            return moved, by_product + length * extra
-
-        advanced, by_product = jax.lax.cond(
-            s.steps_left > 0, lambda: (conjugate_step(s, image), by_product), projected_step
+    def advance(carry: tuple[_Pass, Array]) -> tuple[_Pass, Array]:
+        s, products = carry
+        conjugating = (s.steps_left > 0) & (products + 1 < effort.products)
+        vector = jax.lax.cond(
+            conjugating,
+            lambda: s.direction,
+            lambda: region.nearest(s.base.point + s.step.point, 1 / diagonal) - s.base.point,
         )
-        return advanced, by_product, products + 1
+        along = Step(vector, *product(vector))
+        return jax.lax.cond(conjugating, conjugate_step, end_pass, s, along), products + 1
 
-    def solved(s: _Search) -> Array:
-        return (s.steps_left == _CG_STEPS) & (s.size <= _SOLVED**2 * start.size)
+    def unfinished(carry: tuple[_Pass, Array]) -> Array:
+        s, products = carry
+        small = s.size <= jnp.maximum(effort.solved**2 * start.size, negligible)
+        solved = small & (s.steps_left == effort.steps) & ~s.pinned
+        return needed & ~solved & (s.passes < effort.passes) & (products < effort.products)
 
-    def unfinished(carry: tuple[_Search, Array, Array]) -> Array:
-        return (
-            (carry[0].passes_left > 0)
-            & ~solved(carry[0])
-            & (carry[2] < (passes + 1) * (_CG_STEPS + 1))
-        )
+    start = begin(nothing, jnp.zeros(gradient.shape, bool), jnp.int32(0))
+    return jax.lax.while_loop(unfinished, advance, (start, jnp.int32(0)))[0].base
 
-    start = begin(jnp.zeros_like(gradient), gradient, jnp.int32(_CG_STEPS), passes)
-    final, by_product, _ = jax.lax.while_loop(
-        unfinished, advance, (start, no_by_product, jnp.int32(0))
-    )
-    return final.point, 0.5 * (gradient + final.gradient) @ final.point, by_product
+
+def _best_length(gradient: Vector, along: Step, longest: Scalar | float) -> tuple[Scalar, Scalar]:
+    """The best length up to `longest`, and what it gains."""
+    slope, curvature = gradient @ along.point, along.point @ along.image
+    length = jnp.where(longest * curvature > -slope, -slope / curvature, longest)
+    length = jnp.where(slope < 0, length, 0)
+    return length, -length * (slope + length * curvature / 2)

@@ -26,17 +26,20 @@ def conjugate_gradients(
     inverse_diagonal: Vector,
     tolerance: float | Scalar,
     max_steps: int | Array,
+    of_solution: bool = False,
 ) -> Vector:
     """Solve product(x) = target to a relative tolerance. Entries with a zero `inverse_diagonal` stay zero.
 
     Unlike `jax.scipy.sparse.linalg.cg` it stops at a direction without positive curvature,
     returning the last iterate, and so never divides by zero on a singular system.
+    With `of_solution`, the tolerance is relative to the solution's length, not to the target's.
     """
     first = inverse_diagonal * target
     start = target @ first
 
     def unfinished(state: _Iterate) -> Array:
-        return (state.size > tolerance**2 * start) & (state.steps < max_steps)
+        reference = state.solution @ state.solution if of_solution else start
+        return (state.size > tolerance**2 * reference) & (state.steps < max_steps)
 
     def advance(state: _Iterate) -> _Iterate:
         image = product(state.direction)

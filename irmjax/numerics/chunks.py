@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_max
 from jaxtyping import Array, Bool, Int
 
 Carry = TypeVar("Carry")
@@ -33,8 +32,19 @@ def for_chunks(
     A batch shares one trip count, which keeps slices cheap under `vmap`; `body` must
     therefore do nothing with items past `used`.
     """
-    trips = unvmap_max((used.astype(jnp.int32) + size - 1) // size)
+    trips = batch_max((used.astype(jnp.int32) + size - 1) // size)
     return jax.lax.fori_loop(jnp.int32(0), trips, lambda i, c: body(i * size, c), carry)
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Array) -> Array:
+    """`value`; but under `vmap`, its maximum over the batch, as one number for all."""
+    return value
+
+
+@batch_max.def_vmap
+def _batch_max_of_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_max(value.max(axis=0)), False
 
 
 def window(array: Array, start: Array, size: int) -> Array:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, UInt64
+from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from irmjax.numerics.chunks import take
 
@@ -13,6 +13,11 @@ def scramble(index: Int[Array, "..."]) -> UInt64[Array, "..."]:
     key = (key ^ (key >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     key = (key ^ (key >> 27)) * np.uint64(0x94D049BB133111EB)
     return key ^ (key >> 31)
+
+
+def noise(size: int, draw: Array | int = 0) -> Float[Array, " size"]:
+    """Random-looking numbers with mean zero and variance one, the same for the same `draw`."""
+    return (scramble(draw * size + jnp.arange(size)) / 2.0**63 - 1) * 3**0.5
 
 
 def leaders(keys: Int[Array, " n"], active: Bool[Array, " n"]) -> Int[Array, " n"]:

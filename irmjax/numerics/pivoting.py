@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from irmjax.numerics.arrays import ratio
 from irmjax.numerics.cg import Vector
 
 # Bounds may repeat each other on the subspace; the ridge keeps every pivot away from zero.
@@ -22,7 +23,12 @@ class _Tableau(NamedTuple):
 
 
 def bound_multipliers(
-    projector: Float[Array, "n n"], point: Vector, low: Vector, high: Vector, tolerance: float
+    projector: Float[Array, "n n"],
+    point: Vector,
+    low: Vector,
+    high: Vector,
+    tolerance: float,
+    ridge: float = _RIDGE,
 ) -> Vector:
     """y such that point - projector y is the nearest point of the subspace within the box.
 
@@ -50,8 +56,28 @@ def bound_multipliers(
     def unfinished(t: _Tableau) -> Array:
         return jnp.any(violation(t) > tolerance) & (t.pivots < 2 * n)
 
-    start = _Tableau(-projector - _RIDGE * jnp.eye(n), point, jnp.zeros(n), jnp.int32(0))
+    start = _Tableau(-projector - ridge * jnp.eye(n), point, jnp.zeros(n), jnp.int32(0))
     final = jax.lax.while_loop(unfinished, pivot, start)
     return jnp.where(
         (final.side * final.value > 0) & ~jnp.any(violation(final) > tolerance), final.value, 0
     )
+
+
+def best_weights(
+    gram: Float[Array, "n n"], linear: Vector, allowed: Array, summed: Array
+) -> Vector:
+    """Weights w ≥ 0 on the allowed entries that minimise ½ wᵀ gram w + linearᵀw; zero on failure.
+
+    The `summed` ones add up to one. A penalty holds them near that, which leaves the dual of a
+    projection.
+    """
+    n, summed = linear.shape[0], summed & allowed
+    penalty = 10 * jnp.where(summed, jnp.diag(gram) + linear, jnp.inf).min() + 1e-300
+    matrix = gram / penalty + (summed & summed[:, None])
+    matrix = jnp.where(allowed & allowed[:, None], matrix, jnp.eye(n))
+    target = jnp.where(allowed, summed - linear / penalty, -1)
+    inverse = ratio(1, jnp.sqrt(jnp.abs(jnp.diag(matrix))))
+    limits = jnp.full(n, -jnp.inf), jnp.zeros(n)
+    scaled = matrix * inverse * inverse[:, None], target * inverse
+    weights = inverse * bound_multipliers(*scaled, *limits, 1e-14, ridge=1e-15)
+    return ratio(weights, weights @ summed)

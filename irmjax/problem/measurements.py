@@ -3,6 +3,7 @@
 Every builder takes `spread`, `ceiling` and `held_out`, each one value or one per observation.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -33,7 +34,13 @@ def link_counts(
     """
     members, found_names = _link_groups(network, links, "count")
     return observe(
-        "count", "flow", members, counts, found_names if names is None else names, **options
+        "count",
+        "flow",
+        network.order,
+        members,
+        counts,
+        found_names if names is None else names,
+        **options,
     )
 
 
@@ -48,7 +55,13 @@ def screenlines(
     """Counts over lists of links, which the acceptance tests treat as screenlines."""
     members, found_names = _link_groups(network, links, "screenline")
     return observe(
-        "screenline", "flow", members, counts, found_names if names is None else names, **options
+        "screenline",
+        "flow",
+        network.order,
+        members,
+        counts,
+        found_names if names is None else names,
+        **options,
     )
 
 
@@ -67,7 +80,9 @@ def link_times(
     members, found_names = _link_groups(network, links, "link time", parallel=False)
     offset = -fixed_costs(network, members)
     names = found_names if names is None else names
-    return observe("link time", "cost", members, times, names, offset=offset, **options)
+    return observe(
+        "link time", "cost", network.order, members, times, names, offset=offset, **options
+    )
 
 
 def journey_times(
@@ -80,6 +95,7 @@ def journey_times(
     return observe(
         "journey time",
         "pair_time",
+        demand.order,
         [[cells.cell(*pair)] for pair in pairs],
         times,
         names,
@@ -109,7 +125,7 @@ def trip_lengths(
     bands, cells = list(zip(limits, limits[1:], strict=False)), CellFinder(demand)
     members = [cells.band(distance, low, high) for low, high in bands]
     names = (f"{low:g} to {high:g}" for low, high in bands)
-    return observe("trip length", "demand", members, trips, names, **options)
+    return observe("trip length", "demand", demand.order, members, trips, names, **options)
 
 
 class CellFinder:
@@ -146,7 +162,7 @@ def fixed_costs(network: Network, groups: Iterable[list[int]]) -> np.ndarray:
     cost, fixed = network.cost, np.zeros(network.n_links)
     if isinstance(cost, BPR):
         fixed += np.asarray(cost.toll_factor * cost.toll + cost.distance_factor * cost.length)
-    return np.array([fixed[group].sum() for group in groups])
+    return np.array([math.fsum(fixed[group]) for group in groups])
 
 
 def link_finder(network: Network) -> Callable[[Any], list[int]]:
@@ -183,4 +199,6 @@ def _trip_ends(
 ) -> Observations:
     ids, cells = plain_ids(zones), CellFinder(demand)
     members = [cells.trip_end(zone, leaving=kind == "production") for zone in ids]
-    return observe(kind, "demand", members, trips, (f"zone {zone}" for zone in ids), **options)
+    return observe(
+        kind, "demand", demand.order, members, trips, (f"zone {zone}" for zone in ids), **options
+    )

@@ -1,75 +1,34 @@
-"""The answer to a problem, and the interface of the methods that find it."""
+"""The interface of the methods that solve a problem."""
 
 import abc
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from irmjax.equilibrium.solver import Equilibrium
-from irmjax.network.costs import Links
-from irmjax.network.demand import Cells
-from irmjax.numerics.arrays import Scalar, select
+from irmjax.errors import InputError
+from irmjax.numerics.arrays import Scalar, replaced
+from irmjax.numerics.cg import Vector
+from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.problem import Problem
-from irmjax.problem.terms import Term
-from irmjax.problem.traffic import Traffic
+from irmjax.problem.result import Adjustment, blank_result
 from irmjax.status import Status
-
-# The limit on each assignment within an adjustment, whatever the method.
-MAX_ROUNDS = 100
-
-PerIteration = Float[Array, " iterations"]
-
-
-class History(eqx.Module):
-    """One entry per iteration, the start first. NaN marks what was not reached or does not apply.
-
-    In the paper's symbols: F(z), ‖C(s)‖, θ, δ and ‖r_tan‖; and the assignments made so far.
-    """
-
-    objective: PerIteration
-    constraint_norm: PerIteration
-    theta: PerIteration
-    radius: PerIteration
-    tangent_norm: PerIteration
-    assignments: PerIteration
-
-
-class Adjustment(eqx.Module):
-    """The best matrix found, with its equilibrium. `status` is a `Status` as an integer."""
-
-    demand: Cells
-    flow: Links
-    cost: Links
-    pair_time: Cells
-    objective: Scalar
-    relative_gap: Scalar
-    status: Int[Array, ""]
-    iterations: Int[Array, ""]
-    assignments: Int[Array, ""]
-    history: History
-
-    @property
-    def converged(self) -> Array:
-        return self.status <= Status.CONVERGED_AT_KINK
-
-    @property
-    def traffic(self) -> Traffic:
-        return Traffic(self.demand, self.flow, self.cost, self.pair_time)
 
 
 class State(eqx.Module):
-    """A run in progress: the best result so far, the current iterate, and the method's own data."""
+    """A run in progress: the best result so far, the current unknowns, and the method's own data."""
 
     result: Adjustment
-    iterate: Cells
+    iterate: Vector
     inner: Any
 
     @property
     def running(self) -> Array:
         return self.result.status == Status.RUNNING
+
+    def with_status(self, status: Array | Status) -> "State":
+        return replaced(self, result=replaced(self.result, status=jnp.int32(status)))
 
 
 class Method(eqx.Module):
@@ -80,86 +39,59 @@ class Method(eqx.Module):
         @property
         def max_iterations(self) -> int: ...
 
-    def init(self, problem: Problem, start: Cells, so_far: Adjustment | None = None) -> State:
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that this method cannot take."""
+
+    def init(self, problem: Problem, start: Any, so_far: Adjustment | None = None) -> State:
         """The state at `start`, moved inside the limits; `so_far` continues an earlier run."""
-        start = jnp.clip(start, problem.lower, problem.upper)
-        result = blank_result(problem, start, self.max_iterations) if so_far is None else so_far
-        return State(result, start, self.prepare(problem, start, result))
+        self.check(problem)
+        model = Bilevel(problem)
+        x = model.point(jnp.clip(problem.vector(start), problem.lower, problem.upper))
+        x = model.moved(x, jnp.zeros_like(x))
+        if so_far is None:
+            so_far = blank_result(problem, model.unknowns(x), self.max_iterations)
+        return self.begin(model, x, so_far)
 
-    @abc.abstractmethod
-    def prepare(self, problem: Problem, start: Cells, result: Adjustment) -> Any:
-        """The method's own part of the first state."""
-
-    @abc.abstractmethod
     def step(self, problem: Problem, state: State) -> State:
-        """Advance by one trial matrix."""
+        """Advance by one assignment."""
+        return self.advance(Bilevel(problem), state)
 
-    def stop(self, state: State, status: Array) -> State:
-        """Ask a run to end with this status. It may need one more step to do so."""
-        return eqx.tree_at(lambda s: s.result.status, state, status)
+    @abc.abstractmethod
+    def begin(self, model: Bilevel, x: Vector, result: Adjustment) -> State:
+        """The state at a feasible x."""
 
+    @abc.abstractmethod
+    def advance(self, model: Bilevel, state: State) -> State: ...
 
-def traffic_of(problem: Problem, solved: Adjustment | Equilibrium) -> Traffic:
-    """The traffic of an adjustment, or of the prior's equilibrium."""
-    return Traffic(
-        getattr(solved, "demand", problem.prior.trips), solved.flow, solved.cost, solved.pair_time
-    )
+    @abc.abstractmethod
+    def reassess(self, model: Bilevel, state: State) -> State:
+        """Go on from the same iterate, but assign it again first: the model has changed."""
 
-
-def objective_of(problem: Problem, traffic: Traffic) -> float:
-    return float(_apply(problem.objective, traffic))
-
-
-@eqx.filter_jit
-def _apply(objective: Term, traffic: Traffic) -> Scalar:
-    return objective(traffic)
+    @abc.abstractmethod
+    def stop(self, model: Bilevel, state: State, status: Array) -> State:
+        """Ask a run to end with this status. It may need a step or two to do so."""
 
 
-@eqx.filter_jit
-def blank_result(problem: Problem, start: Cells, max_iterations: int) -> Adjustment:
-    unknown = jnp.full(problem.network.n_links, jnp.nan, float)
-    return Adjustment(
-        demand=start,
-        flow=unknown,
-        cost=unknown,
-        pair_time=jnp.full_like(start, jnp.nan),
-        objective=jnp.array(jnp.inf, float),
-        relative_gap=jnp.array(jnp.nan, float),
-        status=jnp.int32(Status.RUNNING),
-        iterations=jnp.int32(0),
-        assignments=jnp.int32(0),
-        history=History(*[jnp.full(max_iterations + 1, jnp.nan, float)] * 6),
-    )
-
-
-def with_best(
-    result: Adjustment, better: Array, demand: Cells, equilibrium: Equilibrium, objective: Scalar
-) -> Adjustment:
-    """The result, holding this matrix if it is `better`."""
-
-    def answer(r: Adjustment) -> tuple[Array, ...]:
-        return r.demand, r.flow, r.cost, r.pair_time, r.objective, r.relative_gap
-
-    e = equilibrium
-    offered = demand, e.flow, e.cost, e.pair_time, objective, e.relative_gap
-    return eqx.tree_at(answer, result, select(better, offered, answer(result)))
-
-
-def with_progress(
-    result: Adjustment, status: Array, iterations: Array, entry: History, record: Any = True
-) -> Adjustment:
-    """The result after a step, with `entry` as this iteration's history if `record` holds."""
-    here = (jnp.arange(result.history.objective.shape[0]) == iterations) & record
-    history = jax.tree.map(lambda new, old: jnp.where(here, new, old), entry, result.history)
-    return eqx.tree_at(
-        lambda r: (r.status, r.iterations, r.assignments, r.history),
-        result,
-        (status, iterations, entry.assignments.astype(jnp.int32), history),
-    )
+def as_method(given: Any) -> Method:
+    """The argument, if it is a method; or else an error that says how to make one of it."""
+    if isinstance(given, Method):
+        return given
+    name = getattr(given, "__name__", type(given).__name__)
+    if name in ("Paper", "Reduced"):
+        hint = f"{name} is a formulation: pass IRM({name}())"
+    elif name in ("Wardrop", "Logit"):
+        hint = f"{name} is an equilibrium: pass it to Problem(..., equilibrium=)"
+    elif hasattr(given, "update") and hasattr(given, "init"):
+        hint = "wrap an Optax transformation as Optax(transformation)"
+    elif callable(given):
+        hint = f"call it, as in {name}()"
+    else:
+        hint = f"got {given!r:.60}; choose from IRM(), Spiess(), adam(), lbfgs() and Optax(…)"
+    raise InputError(f"this is not a method: {hint}")
 
 
 class Plateau(eqx.Module):
-    """Counts the trials since the objective last fell by its tolerance."""
+    """Counts the trials since the objective last fell by more than its tolerance."""
 
     level: Scalar
     trials: Int[Array, ""]
@@ -168,6 +100,6 @@ class Plateau(eqx.Module):
     def fresh(cls) -> "Plateau":
         return cls(jnp.array(jnp.inf, float), jnp.int32(0))
 
-    def after(self, objective: Scalar, tolerance: Scalar | float) -> "Plateau":
-        fell = objective + tolerance * jnp.abs(objective) < self.level
+    def after(self, objective: Scalar, tolerance: Scalar) -> "Plateau":
+        fell = self.level - objective > tolerance
         return Plateau(jnp.where(fell, objective, self.level), jnp.where(fell, 0, self.trials + 1))

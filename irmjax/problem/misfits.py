@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from irmjax.numerics.arrays import Scalar, floats
+from irmjax.errors import InputError
+from irmjax.numerics.arrays import Scalar, floats, is_traced
 from irmjax.problem.observations import Observations, Values
 from irmjax.problem.terms import Term
 from irmjax.problem.traffic import Traffic
@@ -24,8 +25,7 @@ class LeastSquares(Misfit):
     """½ Σ r², with r the misfit in spreads."""
 
     def __call__(self, traffic: Traffic) -> Scalar:
-        residuals = self.observations.residuals(traffic)
-        return 0.5 * residuals @ residuals
+        return 0.5 * self.observations.order.total(self.observations.residuals(traffic) ** 2)
 
     def information(self, traffic: Traffic) -> Values:
         return self.observations.spread**-2
@@ -42,11 +42,48 @@ class Robust(Misfit):
 
     def __call__(self, traffic: Traffic) -> Scalar:
         squares = self.observations.residuals(traffic) ** 2
-        return 0.5 * (squares / (1 + squares / self.threshold**2)).sum()
+        return 0.5 * self.observations.order.total(squares / (1 + squares / self.threshold**2))
 
     def information(self, traffic: Traffic) -> Values:
         relative = self.observations.residuals(traffic) / self.threshold
         return (self.observations.spread * (1 + relative**2)) ** -2
+
+
+class Huber(Misfit):
+    """Σ ½ r² up to the `threshold` c, in spreads, and c |r| - ½ c² beyond: convex, with bounded pull."""
+
+    threshold: Scalar = eqx.field(default=1.345, converter=floats)
+
+    def __check_init__(self) -> None:
+        _require_positive("threshold", self.threshold)
+
+    def __call__(self, traffic: Traffic) -> Scalar:
+        r, c = self.observations.residuals(traffic), self.threshold
+        loss = jnp.where(jnp.abs(r) <= c, r**2 / 2, c * (jnp.abs(r) - c / 2))
+        return self.observations.order.total(loss)
+
+    def information(self, traffic: Traffic) -> Values:
+        relative = jnp.abs(self.observations.residuals(traffic)) / self.threshold
+        return self.observations.spread**-2 / jnp.maximum(relative, 1)
+
+
+class SmoothL1(Misfit):
+    """Σ √(r² + w²) - w: the absolute misfit, with its corner rounded over the `width` w, in spreads."""
+
+    width: Scalar = eqx.field(default=0.1, converter=floats)
+
+    def __check_init__(self) -> None:
+        _require_positive("width", self.width)
+
+    def __call__(self, traffic: Traffic) -> Scalar:
+        squares = self.observations.residuals(traffic) ** 2
+        # The same value, without cancellation near zero.
+        loss = squares / (jnp.sqrt(squares + self.width**2) + self.width)
+        return self.observations.order.total(loss)
+
+    def information(self, traffic: Traffic) -> Values:
+        squares = self.observations.residuals(traffic) ** 2
+        return self.observations.spread**-2 / jnp.sqrt(squares + self.width**2)
 
 
 class Poisson(Misfit):
@@ -58,7 +95,8 @@ class Poisson(Misfit):
     def __call__(self, traffic: Traffic) -> Scalar:
         observed, modelled = self.observations.observed, self.observations.fitted(traffic)
         relative = modelled / jnp.where(observed > 0, observed, 1)
-        return self._weight() @ (modelled - observed - observed * finite_log(relative))
+        deviance = modelled - observed - observed * finite_log(relative)
+        return self.observations.order.total(self._weight() * deviance)
 
     def information(self, traffic: Traffic) -> Values:
         return self._weight() / jnp.maximum(self.observations.modelled(traffic), 1)
@@ -73,3 +111,8 @@ def finite_log(x: Array, floor: float = 1e-2) -> Array:
     return jnp.where(
         x > floor, jnp.log(jnp.maximum(x, floor)), jnp.log(floor) + below - below**2 / 2
     )
+
+
+def _require_positive(name: str, value: Array) -> None:
+    if not is_traced(value) and not (value > 0).all():
+        raise InputError(f"{name} is {value}: it must be positive")

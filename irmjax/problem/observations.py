@@ -1,6 +1,7 @@
 """Measurements, each a sum of link flows, link costs, trips or pair times."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
 from typing import Any, Literal
 
 import equinox as eqx
@@ -11,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from irmjax.errors import InputError, some_of
 from irmjax.network.labels import Labels
-from irmjax.numerics.arrays import floats, indices, is_traced
+from irmjax.numerics.arrays import floats, indices, is_traced, replaced
+from irmjax.numerics.order import Order
 from irmjax.problem.traffic import Traffic
 
 Values = Float[Array, " observations"]
@@ -34,6 +36,9 @@ class Observations(eqx.Module):
     offset: Values
     row: Int[Array, " members"]
     member: Int[Array, " members"]
+    order: Order
+    member_order: Order
+    usual_spread: Values  # the default for `observed`; NaN where a spread was given
     kind: str = eqx.field(static=True)
     source: Source = eqx.field(static=True)
     names: Labels | None = eqx.field(static=True)
@@ -43,7 +48,13 @@ class Observations(eqx.Module):
 
     def totals(self, values: Array) -> Values:
         """Each observation's sum over its members' entries of `values`."""
-        return jax.ops.segment_sum(values[self.member], self.row, self.observed.shape[-1])
+        member, row = map(self.member_order.sort, (self.member, self.row))
+        return jax.ops.segment_sum(values[member], row, self.observed.shape[-1])
+
+    def on_one_link(self) -> Bool[Array, " observations"]:
+        """Which observations are a count of one link alone, and not just a ceiling on it."""
+        members = jnp.zeros(self.observed.shape[-1], int).at[self.row].add(1)
+        return (members == 1) & ~self.ceiling & (self.source == "flow")
 
     def fitted(self, traffic: Traffic) -> Values:
         """Modelled values, except the observed one where there is nothing to fit."""
@@ -55,15 +66,46 @@ class Observations(eqx.Module):
         """Misfits in spreads."""
         return (self.fitted(traffic) - self.observed) / self.spread
 
+    def with_values(self, observed: Any, spread: Any = None) -> "Observations":
+        """The same observations with other values. Works under `jit`, `vmap` and `grad`.
+
+        Default spreads follow the new values, and given ones stay unless `spread` replaces them.
+        A blank (NaN) value is not fitted.
+        """
+        values, usual = floats(observed), self.usual_spread
+        spreads = floats(np.nan if spread is None else spread)
+        for name, shape in ("values", values.shape), ("spreads", spreads.shape or usual.shape):
+            if shape != usual.shape:
+                raise InputError(f"{self.kind}: the {name} have shape {shape}, not {usual.shape}")
+        if not is_traced((values, spreads)):
+            _check(self.kind, self.name, np.asarray(values), np.broadcast_to(spreads, usual.shape))
+        blank, follows = jnp.isnan(values), ~jnp.isnan(usual)
+        values = jnp.where(blank, 0, values)
+        renewed = _usual_spread(self.source, values, jnp)
+        kept = jnp.where(
+            follows, renewed * (self.spread / jnp.where(follows, usual, 1)), self.spread
+        )
+        return replaced(
+            self,
+            observed=values,
+            spread=jnp.where(jnp.isnan(spreads), kept, spreads),
+            usual_spread=jnp.where(follows & jnp.isnan(spreads), renewed, jnp.nan),
+            held_out=self.held_out | blank,
+        )
+
     def hold_out(self, fraction: float, seed: int = 0) -> "Observations":
         """Also hold out a random share of the observations that are fitted now."""
+        return self.held_out_among(np.asarray(self.order.position), fraction, seed)
+
+    def held_out_among(self, listed: np.ndarray, fraction: float, seed: int) -> "Observations":
+        """`hold_out`, drawing from the observations as they are `listed`."""
         if not 0 <= fraction < 1:
             raise InputError(f"the share to hold out is {fraction}: it must be in [0, 1)")
         held = np.array(self.held_out)
-        fitted = np.flatnonzero(~held)
+        fitted = listed[~held[listed]]
         size = min(round(fraction * len(fitted)), max(len(fitted) - 1, 0))
         held[np.random.default_rng(seed).choice(fitted, size, replace=False)] = True
-        return eqx.tree_at(lambda o: o.held_out, self, jax.device_put(held))
+        return replaced(self, held_out=jax.device_put(held))
 
     def name(self, at: int) -> str:
         return f"{self.kind} {at + 1}" if self.names is None else str(self.names[at])
@@ -72,6 +114,7 @@ class Observations(eqx.Module):
 def observe(
     kind: str,
     source: Source,
+    among: Order,
     members: Sequence[Iterable[int]],
     observed: Any,
     names: Iterable[Any],
@@ -81,11 +124,15 @@ def observe(
     held_out: Any = False,
     offset: Any = 0.0,
 ) -> Observations:
-    """Check and pack observations. A blank (NaN) value is no observation and is left out.
+    """Check and pack observations of links or cells, whose canonical order is `among`.
 
-    A blank spread takes the default: √max(value, 1) for counts and trips, 10% for times.
+    A blank (NaN) value is no observation and is left out. A blank spread takes the default.
     """
     n, labels = len(members), list(names)
+    if is_traced((observed, spread)):
+        flags = {"ceiling": ceiling, "held_out": held_out, "offset": offset}
+        blank = observe(kind, source, among, members, 1.0, labels, **flags)
+        return blank.with_values(observed, spread)
 
     def column(values: Any, name: str) -> np.ndarray:
         array = np.asarray(np.nan if values is None else values, float)
@@ -93,36 +140,57 @@ def observe(
             raise InputError(f"{kind}: {name} has shape {array.shape}, but there are {n} of them")
         return np.broadcast_to(array, n)
 
-    def refuse(faulty: np.ndarray, cause: str) -> None:
-        if faulty.any():
-            listed = some_of((labels[i] for i in np.flatnonzero(faulty)), int(faulty.sum()))
-            raise InputError(f"{kind} {cause}: {listed}")
-
-    if is_traced((observed, spread)):
-        raise InputError(f"{kind}: build outside jit and vmap, then change values with eqx.tree_at")
     if len(labels) != n:
         raise InputError(f"{kind}: {len(labels)} names for {n} observations")
     values, spreads = column(observed, "the array of values"), column(spread, "spread")
-    refuse((values < 0) | np.isinf(values), "is negative or infinite")
-    refuse((spreads <= 0) | np.isinf(spreads), "has a spread that is not positive and finite")
+    _check(kind, labels.__getitem__, values, spreads)
     kept = np.flatnonzero(~np.isnan(values))
     if not len(kept):
         raise InputError(f"no usable {kind}: every value is blank")
-    is_time = source in ("cost", "pair_time")
-    usual = np.maximum(0.1 * values, 1e-3) if is_time else np.sqrt(np.maximum(values, 1))
+    usual = np.where(np.isnan(spreads), _usual_spread(source, values, np), np.nan)
+    columns = {
+        "observed": values[kept],
+        "spread": np.where(np.isnan(spreads), usual, spreads)[kept],
+        "ceiling": column(ceiling, "ceiling")[kept] > 0,
+        "held_out": column(held_out, "held_out")[kept] > 0,
+        "offset": column(offset, "offset")[kept],
+    }
     groups = [np.fromiter(members[i], np.int64) for i in kept.tolist()]
+    row, member = np.repeat(np.arange(len(kept)), list(map(len, groups))), np.concatenate(groups)
+    rank = np.asarray(among.rank)
+    keys = [
+        (sorted(rank[g].tolist()), *rest)
+        for g, *rest in zip(groups, *columns.values(), strict=True)
+    ]
+    position = sorted(range(len(kept)), key=keys.__getitem__)
     return Observations(
-        observed=floats(values[kept]),
-        spread=floats(np.where(np.isnan(spreads), usual, spreads)[kept]),
-        ceiling=jax.device_put(column(ceiling, "ceiling")[kept] > 0),
-        held_out=jax.device_put(column(held_out, "held_out")[kept] > 0),
-        offset=floats(column(offset, "offset")[kept]),
-        row=indices(np.repeat(np.arange(len(kept)), [len(group) for group in groups])),
-        member=indices(np.concatenate(groups)),
+        **jax.device_put(columns),
+        row=indices(row),
+        member=indices(member),
+        order=Order.of(position),
+        member_order=Order.by(np.argsort(position)[row], rank[member]),
+        usual_spread=floats(usual[kept]),
         kind=kind,
         source=source,
         names=Labels(str(labels[i]) for i in kept),
     )
+
+
+def _usual_spread(source: Source, values: Any, module: ModuleType) -> Any:
+    """√max(value, 1) for counts and trips, 10% for times; by NumPy or by JAX."""
+    if source in ("cost", "pair_time"):
+        return module.maximum(0.1 * values, 1e-3)
+    return module.sqrt(module.maximum(values, 1))
+
+
+def _check(kind: str, name: Callable[[int], Any], values: np.ndarray, spreads: np.ndarray) -> None:
+    faults = {
+        "is negative or infinite": (values < 0) | np.isinf(values),
+        "has a spread that is not positive and finite": (spreads <= 0) | np.isinf(spreads),
+    }
+    for cause, faulty in faults.items():
+        if at := np.flatnonzero(faulty).tolist():
+            raise InputError(f"{kind} {cause}: {some_of(map(name, at), len(at))}")
 
 
 def observations_in(tree: Any) -> list[Observations]:

@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from irmjax.errors import InputError
 from irmjax.network.demand import Cells, Demand
 from irmjax.numerics.arrays import Scalar, floats
+from irmjax.numerics.order import Order
+from irmjax.problem.demand_unknowns import cell_spread
 from irmjax.problem.terms import Term
 from irmjax.problem.traffic import Traffic
+from irmjax.problem.unknowns import as_unknowns, flat
 
 _ENTROPY_FLOOR = 1e-4
-
-
-@jax.jit
-def cell_spread(trips: Cells, relative: Any = 0.3, least: Any = 1.0) -> Cells:
-    return jnp.maximum(relative * trips, least)
 
 
 class GaussianPrior(Term):
@@ -28,14 +27,15 @@ class GaussianPrior(Term):
 
     prior: Cells
     spread: Cells
+    order: Order
 
     def __init__(self, prior: Demand, relative: Any = 0.3, least: Any = 1.0) -> None:
-        self.prior = prior.trips
+        self.prior, self.order = prior.trips, prior.order
         self.spread = cell_spread(prior.trips, floats(relative), floats(least))
 
     def __call__(self, traffic: Traffic) -> Scalar:
         change = (traffic.demand - self.prior) / self.spread
-        return 0.5 * change @ change
+        return 0.5 * self.order.total(change**2)
 
     def cell_curvature(self, demand: Cells) -> Cells:
         return self.spread**-2
@@ -45,9 +45,10 @@ class Entropy(Term):
     """Σ d log(d / prior) - d + prior, whose minimum has the most entropy relative to the prior."""
 
     prior: Cells
+    order: Order
 
     def __init__(self, prior: Demand) -> None:
-        self.prior = prior.trips
+        self.prior, self.order = prior.trips, prior.order
 
     def __call__(self, traffic: Traffic) -> Scalar:
         prior = jnp.where(self.prior > 0, self.prior, 1)
@@ -55,7 +56,7 @@ class Entropy(Term):
         # Below the floor the quadratic continuation keeps the slope finite at zero.
         above = jnp.where(relative > _ENTROPY_FLOOR, relative, _ENTROPY_FLOOR)
         value = relative * jnp.log(above) - above + 1 + (relative - above) ** 2 / (2 * above)
-        return self.prior @ value
+        return self.order.total(self.prior * value)
 
     def cell_curvature(self, demand: Cells) -> Cells:
         return 1 / jnp.maximum(demand, _ENTROPY_FLOOR * jnp.where(self.prior > 0, self.prior, 1))
@@ -71,7 +72,8 @@ class CorrelatedPrior(Term):
 
     prior: Cells
     spread: Cells
-    factor: Int[Array, "3 cells"]
+    order: Order
+    factor: Int[Array, "3 cells"]  # this and the loading are in canonical order
     loading: Float[Array, "3 cells"]
     shared_covariance: Float[Array, "factors factors"]
 
@@ -85,24 +87,55 @@ class CorrelatedPrior(Term):
         least: Any = 1.0,
     ) -> None:
         n_zones = len(prior.zone_ids)
-        self.prior = prior.trips
+        self.prior, self.order = prior.trips, prior.order
         self.spread = cell_spread(prior.trips, floats(cell), floats(least))
         everywhere = jnp.full_like(prior.origin, 2 * n_zones)
-        self.factor = jnp.stack([prior.origin, n_zones + prior.destination, everywhere])
-        shared = jnp.where(prior.pairs.routed, prior.trips, 0) / self.spread
+        start, end = map(self.order.sort, prior.zone_ranks())
+        self.factor = jnp.stack([start, n_zones + end, everywhere])
+        shared = self.order.sort(jnp.where(prior.pairs.routed, prior.trips, 0) / self.spread)
         self.loading = floats([origin, destination, overall])[:, None] * shared
         self.shared_covariance = _shared_covariance(self.factor, self.loading, 2 * n_zones + 1)
 
     def __call__(self, traffic: Traffic) -> Scalar:
         change = (traffic.demand - self.prior) / self.spread
         shared = self.shared_sums(change)
-        return 0.5 * (change @ change - shared @ self.shared_covariance @ shared)
+        return 0.5 * (self.order.total(change**2) - shared @ self.shared_covariance @ shared)
 
     def shared_sums(self, change: Cells) -> Float[Array, " factors"]:
-        return jnp.zeros(self.shared_covariance.shape[0]).at[self.factor].add(self.loading * change)
+        loaded = self.loading * self.order.sort(change)
+        return jnp.zeros(self.shared_covariance.shape[0]).at[self.factor].add(loaded)
 
     def cell_curvature(self, demand: Cells) -> Cells:
         return self.spread**-2
+
+
+class UnknownsPrior(Term):
+    """½ Σ ((value - start) / spread)² over a problem's `Unknowns`, or its dict of them.
+
+    With `only`, the sum is over that entry of the dict.
+    """
+
+    start: Float[Array, " unknowns"]
+    spread: Float[Array, " unknowns"]
+    order: Order
+    only: str | None = eqx.field(static=True)
+
+    def __init__(self, unknowns: Any, only: str | None = None) -> None:
+        if only is not None and not (isinstance(unknowns, dict) and only in unknowns):
+            raise InputError(f"only is {only!r}, which is no entry of a dict of unknowns")
+        chosen = as_unknowns(unknowns if only is None else unknowns[only])
+        self.start, self.spread = flat(chosen.start), flat(chosen.spread)
+        self.order, self.only = chosen.order, only
+
+    def __call__(self, traffic: Traffic) -> Scalar:
+        given = traffic.unknowns
+        values = flat(given.get(self.only) if self.only and isinstance(given, dict) else given)
+        if values.shape != self.start.shape:
+            raise InputError(
+                f"UnknownsPrior is for {self.start.size} unknowns, but the problem's `unknowns` "
+                f"hold {values.size}"
+            )
+        return 0.5 * self.order.total(((values - self.start) / self.spread) ** 2)
 
 
 @eqx.filter_jit

@@ -1,7 +1,6 @@
 """The demand adjustment problem."""
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,36 +8,56 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irmjax.errors import InputError, some_of
-from irmjax.network.costs import Links
+from irmjax.equilibrium.assign import lower_level
+from irmjax.equilibrium.lower_level import LowerLevel
+from irmjax.errors import InputError
+from irmjax.network.costs import COUPLED, Links, known_to_be_coupled
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import Scalar, floats, is_traced
+from irmjax.numerics.arrays import Scalar, floats, replaced
+from irmjax.numerics.cg import Vector
+from irmjax.numerics.order import Order
+from irmjax.problem.constraints import Constraint, as_constraint
+from irmjax.problem.demand_unknowns import cell_limits, cell_spread
 from irmjax.problem.misfits import LeastSquares
 from irmjax.problem.observations import Observations, observations_in
-from irmjax.problem.priors import GaussianPrior, cell_spread
+from irmjax.problem.priors import GaussianPrior, UnknownsPrior
 from irmjax.problem.terms import Objective, Sum, Term, as_term
 from irmjax.problem.traffic import Traffic
+from irmjax.problem.unknowns import Unknowns, applied, as_unknowns, flat
+
+_NO_LIMITS = 0.0, np.inf, 0.0, np.inf, False
 
 
 class Problem(eqx.Module):
-    """Minimise an objective over demand, with traffic at equilibrium.
+    """Minimise an objective over demand, or other unknowns, with traffic at equilibrium.
 
     Args:
-        objective: observations, or a list of them, for the default `LeastSquares(them) + GaussianPrior(prior)`; or
-            any term or JAX function of `Traffic`.
+        objective: observations, or a list of them, for the default `LeastSquares(them) +
+            GaussianPrior(prior)`; or any term or JAX function of `Traffic`. With `unknowns`, the
+            default's prior term is `UnknownsPrior(unknowns)`.
         lower_factor, upper_factor: limits on each cell, as multiples of the prior.
         lower, upper: limits on each cell, in trips. The tighter limit holds.
         frozen: true for cells that keep their prior value. So do intrazonal, unassigned and
             empty cells; `Demand.seeded` lets empty ones grow.
+        equilibrium: `Wardrop()`, the default, `Logit`, or a `LowerLevel` of your own.
+        unknowns: what may change, if not the cells: `Unknowns`, or a dict of them.
+        constraints: a `Constraint`, observations of trips that are to hold exactly, or a list.
+
+    Attributes:
+        start, lower, upper, scale: per unknown, its prior value, bounds and spread. The unknowns
+            are the cells, or else the leaves of `unknowns.start` laid end to end.
     """
 
     network: Network
     prior: Demand
     objective: Term
-    lower: Cells
-    upper: Cells
-    scale: Cells
+    lower: Vector
+    upper: Vector
+    scale: Vector
+    equilibrium: LowerLevel
+    unknowns: Unknowns | None
+    constraints: tuple[Constraint, ...]
 
     def __init__(
         self,
@@ -51,77 +70,97 @@ class Problem(eqx.Module):
         lower: Any = 0.0,
         upper: Any = np.inf,
         frozen: Any = False,
+        equilibrium: LowerLevel | None = None,
+        unknowns: Unknowns | Mapping[str, Unknowns] | None = None,
+        constraints: Any = (),
     ) -> None:
         self.network, self.prior = network, prior
+        self.equilibrium = lower_level(equilibrium, network, prior)
+        self.unknowns = own = None if unknowns is None else as_unknowns(unknowns)
+        listed = constraints if isinstance(constraints, Sequence) else [constraints]
+        self.constraints = tuple(map(as_constraint, listed))
+        limits = lower_factor, upper_factor, lower, upper, frozen
+        if own is None:
+            self.lower, self.upper = cell_limits(prior, *limits)
+            self.scale = cell_spread(prior.trips)
+        elif all(
+            np.isscalar(x) and x == usual for x, usual in zip(limits, _NO_LIMITS, strict=True)
+        ):
+            self.lower, self.upper, self.scale = map(flat, (own.lower, own.upper, own.spread))
+        else:
+            raise InputError("with `unknowns`, give the limits on cells to cell_trips(prior, …)")
         if isinstance(objective, Observations):
             objective = [objective]
         if isinstance(objective, Sequence):
-            objective = Sum((*map(LeastSquares, objective), GaussianPrior(prior)))
+            near_prior = GaussianPrior(prior) if own is None else UnknownsPrior(own)
+            objective = Sum((*map(LeastSquares, objective), near_prior))
         self.objective = as_term(objective)
-        given = {"lower_factor": lower_factor, "upper_factor": upper_factor}
-        given |= {"lower": lower, "upper": upper, "frozen": frozen}
-        limits = {name: floats(value) for name, value in given.items()}
-        for name, value in limits.items():
-            if value.shape not in ((), (prior.n_cells,)):
-                raise InputError(f"{name} has shape {value.shape}: give one value, or one per cell")
-        self.lower, self.upper = _bounds(prior.trips, prior.pairs.routed, **limits)
-        self.scale = cell_spread(prior.trips)
         self._check()
 
     @property
     def observations(self) -> list[Observations]:
         return observations_in(self.objective)
 
+    @property
+    def start(self) -> Vector:
+        return self.prior.trips if self.unknowns is None else flat(self.unknowns.start)
+
+    @property
+    def order(self) -> Order:
+        return self.prior.order if self.unknowns is None else self.unknowns.order
+
     def with_objective(self, objective: Objective) -> "Problem":
         """The same problem under another objective. Works under `jit` and `vmap`."""
-        return eqx.tree_at(lambda problem: problem.objective, self, as_term(objective))
+        return replaced(self, objective=as_term(objective))
 
-    def value(self, demand: Cells, flow: Links, pair_time: Cells) -> Scalar:
-        """The objective F."""
-        return self.objective(Traffic(demand, flow, self.network.cost(flow), pair_time))
+    def values(self, x: Vector) -> Any:
+        """The unknowns as their pytree; None if they are just the cells."""
+        return None if self.unknowns is None else self.unknowns.values(x)
+
+    def vector(self, given: Any) -> Vector:
+        """Trips per cell; or values of the unknowns, as their pytree or laid end to end."""
+        if self.unknowns is None:
+            return self.prior.with_trips(given).trips
+        if eqx.is_array(given) and given.shape == self.lower.shape:
+            return floats(given)
+        return self.unknowns.vector(given)
+
+    def inputs(self, x: Any) -> tuple[Network, Demand]:
+        """The network and demand that these unknowns give, such as `result.unknowns`."""
+        if self.unknowns is None:
+            return self.network, self.prior.with_trips(x)
+        return applied(self.unknowns.apply, self.values(self.vector(x)), self.network, self.prior)
+
+    def traffic(self, x: Vector, flow: Links, pair_time: Cells) -> Traffic:
+        network, demand = self.inputs(x)
+        return Traffic(demand.trips, flow, network.cost(flow), pair_time, self.values(x))
+
+    def value(self, demand: Vector, flow: Links, pair_time: Cells) -> Scalar:
+        """The objective F. With `unknowns`, the first argument holds those."""
+        return self.objective(self.traffic(self.vector(demand), flow, pair_time))
 
     def reads_pair_time(self) -> bool:
         """Whether the objective may depend on pair times, which cost as much again to linearise."""
-        cells = jax.ShapeDtypeStruct(self.lower.shape, float)
-        links = jax.ShapeDtypeStruct((self.network.n_links,), float)
-        program = jax.make_jaxpr(lambda *point: self.value(*point))(cells, links, cells).jaxpr
+        program = jax.make_jaxpr(lambda *point: self.value(*point))(*self._shapes()).jaxpr
         read = [var for step in program.eqns for var in step.invars]
         return any(var is program.invars[2] for var in read)
 
+    def _shapes(self) -> list[jax.ShapeDtypeStruct]:
+        sizes = self.lower.shape[0], self.network.n_links, self.prior.n_cells
+        return [jax.ShapeDtypeStruct((size,), float) for size in sizes]
+
     def _check(self) -> None:
-        cells = jax.ShapeDtypeStruct(self.lower.shape, float)
-        links = jax.ShapeDtypeStruct((self.network.n_links,), float)
-        value = jax.eval_shape(lambda *point: self.value(*point), cells, links, cells)
+        value = jax.eval_shape(lambda *point: self.value(*point), *self._shapes())
         if getattr(value, "shape", None) != ():
             raise InputError(f"the objective must return one number, not {value}")
-        if is_traced((self.lower, self.upper)):
-            return
-        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
-        if (at := np.flatnonzero(~(lower <= upper) | np.isinf(lower))).size:
-            origin, destination = self.prior.origin_ids, self.prior.destination_ids
-            cells_at = (f"{origin[i]} → {destination[i]} ({lower[i]:g} > {upper[i]:g})" for i in at)
-            raise InputError(f"the limits leave no value for {some_of(cells_at, at.size)}")
-
-
-@jax.jit
-def _bounds(
-    trips: Cells,
-    routed: Any,
-    lower_factor: Any,
-    upper_factor: Any,
-    lower: Any,
-    upper: Any,
-    frozen: Any,
-) -> tuple[Cells, Cells]:
-    fixed = (frozen != 0) | ~routed | (trips == 0)
-    low = jnp.maximum(jnp.maximum(lower_factor * trips, lower), 0)
-    high = jnp.minimum(upper_factor * trips, upper)
-    return jnp.where(fixed, trips, low), jnp.where(fixed, trips, high)
+        cost = self.network.cost if self.unknowns is None else self.inputs(self.start)[0].cost
+        if known_to_be_coupled(cost, self.network.n_links):
+            raise InputError(COUPLED)
 
 
 def paper_objective(prior: Demand, counts: Observations, eta1: Any = 0.5, eta2: Any = 0.5) -> Term:
     """The paper's η₁ ‖v - counts‖² + η₂ ‖d - prior‖². The counts' spreads are ignored."""
-    unweighted = eqx.tree_at(lambda o: o.spread, counts, jnp.ones_like(counts.spread))
+    unweighted = replaced(counts, spread=jnp.ones_like(counts.spread))
     return (2 * eta1) * LeastSquares(unweighted) + (2 * eta2) * GaussianPrior(prior, 0.0, 1.0)
 
 
@@ -129,12 +168,6 @@ def without_names(problem: Problem) -> Problem:
     """The problem less its observations' names, so that new counts reuse compiled code."""
 
     def unnamed(node: Any) -> Any:
-        if isinstance(node, Observations):
-            node = copy.copy(node)
-            object.__setattr__(node, "names", None)
-        return node
+        return replaced(node, names=None) if isinstance(node, Observations) else node
 
-    objective = jax.tree.map(
-        unnamed, problem.objective, is_leaf=lambda x: isinstance(x, Observations)
-    )
-    return problem.with_objective(objective)
+    return jax.tree.map(unnamed, problem, is_leaf=lambda x: isinstance(x, Observations))

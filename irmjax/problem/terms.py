@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -24,16 +25,32 @@ class Term(eqx.Module):
         """Roughly the second derivative by each cell. Optional: it only scales the steps."""
         return jnp.zeros_like(demand)
 
-    def __add__(self, other: Objective) -> "Term":
-        return Sum((self, as_term(other)))
+    def __add__(self, other: Any) -> "Term":
+        return Sum((self, _addend(other)))
 
     def __radd__(self, other: Any) -> "Term":
-        return self if isinstance(other, int) and other == 0 else Sum((as_term(other), self))
+        return self if isinstance(other, int) and other == 0 else Sum((_addend(other), self))
 
     def __mul__(self, weight: Any) -> "Term":
         return Scaled(floats(weight), self)
 
     __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Term":
+        return self * (1 / floats(divisor))
+
+    def __neg__(self) -> "Term":
+        return -1 * self
+
+    def __sub__(self, other: Any) -> "Term":
+        return self + -_addend(other)
+
+
+class Constant(Term):
+    value: Scalar
+
+    def __call__(self, traffic: Traffic) -> Scalar:
+        return self.value
 
 
 class Function(Term):
@@ -71,10 +88,30 @@ def as_term(objective: Objective) -> Term:
     return objective if isinstance(objective, Term) else Function(objective)
 
 
+def _addend(other: Any) -> Term:
+    is_number = isinstance(other, Real) or (eqx.is_array(other) and other.shape == ())
+    return Constant(floats(other)) if is_number else as_term(other)
+
+
 def weighted_parts(term: Term, weight: Any = 1.0) -> list[tuple[Any, Term]]:
     """The objective as a flat list of weights and terms."""
     if isinstance(term, Sum):
         return [part for inner in term.terms for part in weighted_parts(inner, weight)]
     if isinstance(term, Scaled):
         return weighted_parts(term.term, weight * term.weight)
-    return [(weight, term)]
+    return [] if isinstance(term, Constant) else [(weight, term)]
+
+
+def peeled(term: Term) -> tuple[Any, Term, Any]:
+    """(weight, core, constant) with term = weight · core + constant, and a positive weight."""
+    if isinstance(term, Scaled):
+        weight, core, constant = peeled(term.term)
+        size = jnp.where(term.weight == 0, 1, jnp.abs(term.weight))
+        return size * weight, Scaled(jnp.sign(term.weight), core), term.weight * constant
+    if isinstance(term, Sum):
+        varying = [part for part in term.terms if not isinstance(part, Constant)]
+        added = sum(part.value for part in term.terms if isinstance(part, Constant))
+        if len(varying) == 1:
+            weight, core, constant = peeled(varying[0])
+            return weight, core, constant + added
+    return 1.0, term, 0.0

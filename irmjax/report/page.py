@@ -9,10 +9,9 @@ import numpy as np
 from irmjax.analysis.acceptance import Criteria, Verdict, assess, compared, geh
 from irmjax.analysis.diagnosis import Finding
 from irmjax.analysis.uncertainty import Uncertainty
-from irmjax.equilibrium.assign import assign
 from irmjax.io.files import write_text
-from irmjax.problem.method import Adjustment, objective_of, traffic_of
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment, objective_of, starting_equilibrium, traffic_of
 from irmjax.problem.traffic import Traffic
 from irmjax.report import markup, plots
 from irmjax.run.adjust import MultiStart
@@ -43,7 +42,7 @@ def write_report(
     verdicts = assess(problem, best, criteria) if solved else []
     parts = [markup.banners(_headlines(best, verdicts))]
     if solved:
-        before = assign(problem.network, problem.prior) if before is None else before
+        before = starting_equilibrium(problem) if before is None else before
         parts += _results(problem, best, before, criteria, verdicts)
     if solved and isinstance(result, MultiStart):
         parts += _starts(result)
@@ -72,7 +71,7 @@ def _headlines(
     result: Adjustment, verdicts: list[Verdict]
 ) -> Iterator[tuple[bool | None, str, str]]:
     status = Status(int(result.status))
-    reason = status.message.partition(": ")[2] or "the optimality test is met"
+    reason = result.message.partition(": ")[2] or "the optimality test is met"
     title = "Converged" if status.converged else "Not converged"
     yield status.converged, title, f"After {int(result.iterations)} iterations: {reason}."
     for is_fit, subject in (True, "Fit to counts"), (False, "Change to the matrix"):

@@ -13,8 +13,8 @@ from irmjax.analysis.acceptance import Criteria, compared, geh, pooled
 from irmjax.analysis.gradcheck import GradientCheck
 from irmjax.analysis.uncertainty import Uncertainty
 from irmjax.network.skim import distance_skim
-from irmjax.problem.method import Adjustment, traffic_of
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment, traffic_of
 from irmjax.run.adjust import MultiStart
 
 BLUE, AMBER, RED, GREY = "#0072b2", "#e69f00", "#c1272d", "#b8bcc2"

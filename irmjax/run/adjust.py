@@ -8,16 +8,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from irmjax.errors import InputError
-from irmjax.irm.loop import IRM
+from irmjax.irm.method import IRM
+from irmjax.network.costs import BPR, Affine
 from irmjax.numerics.arrays import floats, is_traced
-from irmjax.problem.method import Adjustment, Method
+from irmjax.numerics.display import Displayed, described
+from irmjax.problem.bilevel import Bilevel
+from irmjax.problem.method import Method, as_method
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment, unknowns_of
+from irmjax.problem.unknowns import RELATIVE_SPREAD, arrays
 from irmjax.run.driver import Callback, Progress, drive, fresh_progress, resumed_progress, run_steps
+from irmjax.run.implicit import with_derivative
 
 _SAME_END_POINT = 1e-2
 
 
-class MultiStart(eqx.Module):
+class MultiStart(Displayed):
     """The outcome of many starts.
 
     Attributes:
@@ -35,6 +41,18 @@ class MultiStart(eqx.Module):
     def best(self) -> Adjustment:
         return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[self.best_start]), self.results)
 
+    def figures(self) -> dict[str, str]:
+        group = np.asarray(self.group)
+        return {
+            "starts": f"{len(group):,}: {described(self.results.status)}",
+            "distinct end points": f"{group.max() + 1:,}",
+            "objectives": self.number(self.results.objective),
+            "best start": str(self.best_start),
+            **{f"its {name}": value for name, value in self.best.figures().items()},
+        }
+
+    __repr__ = Displayed.text
+
 
 def adjust(
     problem: Problem,
@@ -49,13 +67,16 @@ def adjust(
     Under `jit` or `vmap` the run is one compiled loop. Outside them, `callback` gets the
     `Progress` a few times a second and may return a `Status` to stop with; `resume` continues
     from such a `Progress`. Failure is reported in the result's `status`.
+
+    If the equilibrium is smooth, the answer can be differentiated by anything in the problem;
+    the derivative is NaN unless the status is CONVERGED and the minimum is isolated.
     """
-    method = IRM() if method is None else method
-    start = problem.prior.with_trips(problem.prior.trips if start is None else start).trips
-    if is_traced((problem, method, start, start[0])):
+    method = _checked(problem, method)
+    start = problem.start if start is None else problem.vector(start)
+    if is_traced((problem, method, start, start[0])) or _closes_over_tracers(problem):
         if callback or resume:
             raise InputError("callback and resume work only outside jit and vmap")
-        return run_steps(problem, method, method.init(problem, start)).result
+        return with_derivative(problem, lambda: _solve(problem, method, start))
     progress = _run(problem, method, np.asarray(start)[None], None, callback, resume)
     return jax.device_put(jax.tree.map(lambda x: x[0], progress.results))
 
@@ -71,22 +92,26 @@ def adjust_many(
 ) -> MultiStart:
     """Solve from each row of `starts`, in compiled chunks that are spread over all devices.
 
+    With `unknowns`, `starts` may also be their pytree, with a leading axis on every leaf.
     A chunk of about `chunk` starts is one `vmap`. The default size suits the problem and the
     device; on a CPU it runs the starts of all but tiny problems in turn, which is faster there.
     """
-    starts = np.asarray(floats(starts))
-    if starts.ndim != 2 or starts.shape[1] != problem.prior.n_cells or not len(starts):
-        raise InputError(
-            f"starts have shape {starts.shape}: give rows of {problem.prior.n_cells} cells"
-        )
+    method = _checked(problem, method)
+    if is_traced((problem, method, starts)) or _closes_over_tracers(problem):
+        raise InputError("adjust_many works only outside jit, vmap and grad: there, use adjust")
+    if problem.unknowns is not None and not eqx.is_array(starts := arrays(starts)):
+        starts = jax.vmap(problem.vector)(starts)
+    starts, size = np.asarray(floats(starts)), len(problem.start)
+    if starts.ndim != 2 or starts.shape[1] != size or not len(starts):
+        what = "cells" if problem.unknowns is None else "unknowns"
+        raise InputError(f"starts have shape {starts.shape}: give rows of {size} {what}")
     if chunk is not None and chunk < 1:
         raise InputError(f"chunk is {chunk}: it must be at least 1")
-    results = _run(
-        problem, IRM() if method is None else method, starts, chunk, callback, resume
-    ).results
+    results = _run(problem, method, starts, chunk, callback, resume).results
     order = np.argsort(results.objective, kind="stable")
     group = np.full(len(order), -1)
-    waiting, scaled = order[results.converged[order]], results.demand / np.asarray(problem.scale)
+    ends = results.demand if problem.unknowns is None else jax.vmap(unknowns_of)(results)
+    waiting, scaled = order[results.converged[order]], np.asarray(ends) / np.asarray(problem.scale)
     while len(waiting):
         same = np.abs(scaled[waiting] - scaled[waiting[0]]).max(axis=1) <= _SAME_END_POINT
         group[waiting[same]] = group.max() + 1
@@ -96,14 +121,49 @@ def adjust_many(
 
 def random_starts(
     problem: Problem, n: int, seed: int = 0, spread: float = 0.3
-) -> Float[np.ndarray, "n cells"]:
-    """The prior, then n - 1 copies with lognormal errors, all within the limits."""
-    noise = np.random.default_rng(seed).normal(0, spread, (n, problem.prior.n_cells))
+) -> Float[np.ndarray, "n unknowns"]:
+    """The prior, then n - 1 copies with lognormal errors, all within the limits.
+
+    Other unknowns than cells get normal errors, of one of their spreads at the default `spread`.
+    """
+    noise = np.random.default_rng(seed).normal(0, spread, (n, len(problem.start)))
     noise[:1] = 0
-    return np.clip(
-        np.asarray(problem.prior.trips) * np.exp(noise),
-        *jax.device_get((problem.lower, problem.upper)),
-    )
+    noise, start = noise[:, np.asarray(problem.order.rank)], np.asarray(problem.start)
+    if problem.unknowns is None:
+        starts = start * np.exp(noise)
+    else:
+        starts = start + np.asarray(problem.scale) * noise / RELATIVE_SPREAD
+    return np.clip(starts, *jax.device_get((problem.lower, problem.upper)))
+
+
+def _checked(problem: Problem, method: Any) -> Method:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"give a Problem(network, prior, counts) to adjust, not a {type(problem).__name__}"
+        )
+    method = IRM() if method is None else as_method(method)
+    method.check(problem)
+    return method
+
+
+def _closes_over_tracers(problem: Problem) -> bool:
+    """Whether one of the user's functions reads a value that is being differentiated or mapped."""
+    if all(map(eqx.is_array, jax.tree.leaves(problem))) and isinstance(
+        problem.network.cost, BPR | Affine
+    ):
+        return False
+
+    def read_everything() -> Any:
+        model = Bilevel(problem)
+        x = model.point(problem.start)
+        return x, model.F(x, model.response(model.unsolved()))
+
+    return is_traced(jax.make_jaxpr(read_everything)().consts)
+
+
+@eqx.filter_jit
+def _solve(problem: Problem, method: Method, start: Array) -> Adjustment:
+    return run_steps(problem, method, method.init(problem, start)).result
 
 
 def _run(

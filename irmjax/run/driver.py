@@ -13,13 +13,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from irmjax.equilibrium.assign import MAX_GROWTHS
-from irmjax.problem.method import Adjustment, Method, State, blank_result
+from irmjax.numerics.arrays import replaced
+from irmjax.problem.bilevel import Bilevel
+from irmjax.problem.method import Method, State
 from irmjax.problem.problem import Problem, without_names
+from irmjax.problem.result import Adjustment, blank_result
 from irmjax.run.devices import agreed, gathered, over_starts, placed
 from irmjax.status import Status
 
 _ALL_STEPS = 2**30
-_SECONDS_PER_CALLBACK = 0.25
+_SECONDS_PER_CALLBACK, _FASTEST_GROWTH = 0.25, 4
 # The state of one chunk, per device.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**26, 2**29
 # In lockstep every inner loop waits for the slowest start. A CPU gains only while one start's
@@ -38,7 +41,7 @@ class Progress:
     """Where a run stands, as NumPy arrays with one row per start. It is enough to resume from."""
 
     results: Adjustment
-    iterates: Float[np.ndarray, "starts cells"]
+    iterates: Float[np.ndarray, "starts unknowns"]
     compile_seconds: float = 0.0
 
 
@@ -48,8 +51,10 @@ Callback = Callable[[Progress], Status | None]
 def run_steps(problem: Problem, method: Method, state: State, steps: Any = _ALL_STEPS) -> State:
     """Step until the run ends or `steps` are used up, as one compiled loop."""
 
+    model = Bilevel(problem)
+
     def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
-        return method.step(problem, carry[0]), carry[1] + 1
+        return method.advance(model, carry[0]), carry[1] + 1
 
     return jax.lax.while_loop(
         lambda c: c[0].running & (c[1] < steps), advance, (state, jnp.int32(0))
@@ -73,7 +78,9 @@ def _advance(shared: tuple[Problem, Method, Array, Array], states: State, mode: 
     def advance(shared: tuple[Problem, Method, Array, Array], state: State) -> State:
         problem, method, steps, stop = shared
         asked = (stop != Status.RUNNING) & state.running
-        state = jax.lax.cond(asked, lambda: method.stop(state, stop), lambda: state)
+        state = jax.lax.cond(
+            asked, lambda: method.stop(Bilevel(problem), state, stop), lambda: state
+        )
         return run_steps(problem, method, state, steps)
 
     return _each(advance, shared, states, mode)
@@ -82,13 +89,18 @@ def _advance(shared: tuple[Problem, Method, Array, Array], states: State, mode: 
 def fresh_progress(problem: Problem, method: Method, starts: np.ndarray) -> Progress:
     blank = blank_result(problem, starts[0], method.max_iterations)
     results = jax.tree.map(lambda x: np.full((len(starts), *x.shape), np.asarray(x)), blank)
-    results.demand[:] = starts
+    if problem.unknowns is None:
+        results.demand[:] = starts
+    else:
+        values = jax.tree.map(np.array, jax.vmap(problem.values)(starts))
+        results = replaced(results, unknowns=values)
     return Progress(results, np.array(starts))
 
 
 def resumed_progress(earlier: Progress, method: Method) -> Progress:
     """A copy in which every start that was cut short runs again, with room for its history."""
     results = jax.tree.map(np.array, earlier.results)
+    results = replaced(results, stall=np.full(results.status.shape, results.stall, np.int32))
     more = max(0, method.max_iterations + 1 - results.history.objective.shape[1])
     history = jax.tree.map(
         lambda x: np.pad(x, ((0, 0), (0, more)), constant_values=np.nan), results.history
@@ -138,7 +150,7 @@ def _plan(problem: Problem, method: Method, n_starts: int, chunk: int | None) ->
     if chunk is None and on_cpu and problem.prior.room.pieces + problem.network.n_links <= _TINY:
         chunk = devices * _CPU_LANES
     elif chunk is None:
-        state = eqx.filter_eval_shape(lambda p, m: m.init(p, p.prior.trips), problem, method)
+        state = eqx.filter_eval_shape(lambda p, m: m.init(p, p.start), problem, method)
         each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
         chunk = devices * max(1, (_CPU_BYTES if on_cpu else _ACCELERATOR_BYTES) // each)
         mode = Mode.IN_TURN if on_cpu else Mode.LOCKSTEP
@@ -156,37 +168,57 @@ def _run_chunk(
     first_of_shape: bool,
 ) -> int:
     """Run these starts to their end. Returns the status that the callback stopped them with."""
-    alone = mode == Mode.ALONE
-
-    def place(tree: Any, split: bool) -> Any:
-        return tree if alone else placed(tree, split)
-
-    def advance(states: State, steps: int, stop: int) -> State:
-        limits = place((np.array(steps, np.int32), np.array(stop, np.int32)), False)
-        return jax.block_until_ready(_advance((*shared, *limits), states, mode))
-
-    began, shared = time.perf_counter(), place((problem, method), False)
-    batch = jax.tree.map(lambda x: x[members], (progress.iterates, progress.results))
-    states = _begin(shared, place(batch, True), mode)
+    began = time.perf_counter()
+    chunk = _Chunk(problem, method, progress, members, mode)
     if first_of_shape:  # no steps, so that compilation is timed apart
-        states = advance(states, 0, Status.RUNNING)
+        chunk.advance(0, Status.RUNNING)
         progress.compile_seconds += time.perf_counter() - began
 
     steps, stop = 1 if callback else _ALL_STEPS, int(Status.RUNNING)
     while True:
-        began = time.perf_counter()
-        states = advance(states, steps, stop)
-        pace = _SECONDS_PER_CALLBACK / (time.perf_counter() - began)
-        reached = states.iterate, states.result
-        reached = jax.device_get(reached) if alone else gathered(reached)
-        for whole, part in zip(
-            *map(jax.tree.leaves, [(progress.iterates, progress.results), reached]), strict=True
-        ):
-            whole[members] = part
+        seconds = chunk.advance(steps, stop)
+        chunk.report(progress)
         if callback:
-            request = callback(progress) or Status.RUNNING
-            wishes = max(stop, request), -max(1, int(steps * min(pace, 4)))
-            stop, fewest = wishes if alone else agreed(*wishes)
-            steps = -fewest
-        if not (reached[1].status == Status.RUNNING).any():
+            stop = max(stop, callback(progress) or Status.RUNNING)
+            steps = max(1, int(steps * min(_SECONDS_PER_CALLBACK / seconds, _FASTEST_GROWTH)))
+            stop, steps = chunk.agreed(stop, steps)
+        if not (progress.results.status[members] == Status.RUNNING).any():
             return stop
+
+
+class _Chunk:
+    """The states of some starts, on the devices."""
+
+    def __init__(
+        self, problem: Problem, method: Method, progress: Progress, members: np.ndarray, mode: Mode
+    ) -> None:
+        self._members, self._mode, self._alone = members, mode, mode == Mode.ALONE
+        self._shared = self._placed((problem, method), split=False)
+        batch = jax.tree.map(lambda x: x[members], (progress.iterates, progress.results))
+        self._states = _begin(self._shared, self._placed(batch, split=True), mode)
+
+    def advance(self, steps: int, stop: int) -> float:
+        """Take up to this many steps, ending with `stop` unless it is RUNNING. Returns the seconds."""
+        began = time.perf_counter()
+        limits = self._placed((np.array(steps, np.int32), np.array(stop, np.int32)), split=False)
+        advanced = _advance((*self._shared, *limits), self._states, self._mode)
+        self._states = jax.block_until_ready(advanced)
+        return time.perf_counter() - began
+
+    def report(self, progress: Progress) -> None:
+        """Write the starts' iterates and results into their rows of `progress`."""
+        reached = self._states.iterate, self._states.result
+        reached = jax.device_get(reached) if self._alone else gathered(reached)
+        wholes, parts = map(jax.tree.leaves, [(progress.iterates, progress.results), reached])
+        for whole, part in zip(wholes, parts, strict=True):
+            whole[self._members] = part
+
+    def agreed(self, stop: int, steps: int) -> tuple[int, int]:
+        """Any process's wish to stop, and the fewest steps, so that all of them act alike."""
+        if self._alone:
+            return stop, steps
+        stop, negated_steps = agreed(stop, -steps)
+        return stop, -negated_steps
+
+    def _placed(self, tree: Any, split: bool) -> Any:
+        return tree if self._alone else placed(tree, split)

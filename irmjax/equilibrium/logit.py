@@ -1,0 +1,146 @@
+"""Logit stochastic equilibrium, with Dial's loading on fixed bushes."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from irmjax.equilibrium.assign import assign
+from irmjax.equilibrium.bushes import Arcs, Bushes, Stops, grow_bushes
+from irmjax.equilibrium.incidence import add_at
+from irmjax.equilibrium.loading import Loading
+from irmjax.equilibrium.lower_level import Derivative, Equilibrium
+from irmjax.errors import InputError
+from irmjax.network.costs import Links
+from irmjax.network.demand import Cells, Demand
+from irmjax.network.network import Network
+from irmjax.numerics.arrays import Scalar, floats, frozen, is_traced, replaced
+from irmjax.numerics.chunks import take
+from irmjax.status import Status
+
+
+class _Choices(NamedTuple):
+    """Per arc, its cost and its share of the trips into its head; per stop, the trips through it."""
+
+    cost: Arcs
+    share: Arcs
+    passing: Stops
+
+
+class Logit(Loading):
+    """Each pair's trips split over its routes in proportion to exp(-scale · cost).
+
+    An origin's routes are those whose links all lead away from it, or lie on no loop, at Wardrop's
+    equilibrium of `demand`. They stay fixed, which keeps flows smooth and free of loops. Build it
+    outside `jit`; it then serves any trips and costs on the same cells and links.
+
+    Args:
+        scale: per unit of cost. The larger, the nearer Wardrop's equilibrium.
+    """
+
+    scale: Scalar
+    bushes: Bushes
+    wardrop_flow: Links
+    _built_for: tuple[Any, ...] = eqx.field(static=True)
+    symmetric: ClassVar[bool] = True
+
+    def __init__(self, network: Network, demand: Demand, scale: Any) -> None:
+        self.scale = _checked(scale)
+        solved = None if is_traced((network, demand)) else assign(network, demand)
+        if solved is None or is_traced(solved):
+            raise InputError("build Logit outside jit and grad; with_scale changes its scale there")
+        if solved.status == Status.INVALID_VALUE:
+            raise InputError(f"Logit finds no routes: {Status.INVALID_VALUE.message}")
+        cost, flow = network.order.sort(solved.cost), network.order.sort(solved.flow)
+        self.bushes = grow_bushes(network.canonical(), demand.canonical(), np.asarray(cost))
+        self.wardrop_flow, self._built_for = flow, _outline(network, demand)
+
+    def with_scale(self, scale: Any) -> "Logit":
+        """The same routes at another scale. Works under `jit`, `vmap` and `grad`."""
+        return replaced(self, scale=_checked(scale))
+
+    def check(self, network: Network, demand: Demand) -> None:
+        if self._built_for != _outline(network, demand):
+            raise InputError("this Logit was built for other links or cells: build another")
+
+    def unsolved(self, network: Network, demand: Demand) -> Equilibrium:
+        cold = super().unsolved(network, demand)
+        return replaced(cold, flow=network.order.unsort(self.wardrop_flow))
+
+    def load(self, network: Network, demand: Demand, cost: Links) -> tuple[Links, Cells]:
+        bushes, choices = self.bushes, self._choices(network, demand, cost)
+        flow = self._on_links(network, choices.share * take(choices.passing, bushes.head))
+        paid = add_at(jnp.zeros(bushes.n_stops), bushes.head, choices.share * choices.cost)
+        return flow, demand.order.unsort(take(bushes.carried(choices.share, paid), bushes.ends))
+
+    def load_derivative(self, network: Network, demand: Demand, cost: Links) -> Derivative:
+        """Flows by two fused sweeps, which is faster; pair times by automatic differentiation."""
+        automatic = super().load_derivative(network, demand, cost)
+        choices = self._choices(network, demand, cost)
+
+        def push(trips: Cells, cost: Links) -> tuple[Links, Cells]:
+            flow = self._respond(network, demand, choices, trips, cost)[1]
+            return flow, automatic.push(trips, cost)[1]
+
+        def pull(by_flow: Links, by_time: Cells | None) -> tuple[Cells, Links]:
+            if by_time is not None:
+                return automatic.pull(by_flow, by_time)
+            return self._respond(network, demand, choices, jnp.zeros(demand.n_cells), by_flow)
+
+        return Derivative(push, pull)
+
+    def _choices(self, network: Network, demand: Demand, link_cost: Links) -> _Choices:
+        bushes = self.bushes
+        cost = take(jnp.pad(network.order.sort(link_cost), (0, 1)), bushes.link)
+        # Measuring from the least cost prevents underflow. It cancels in the shares, so it is frozen.
+        least = bushes.least_costs(frozen(cost))
+        detour = take(least, bushes.tail) + cost - take(least, bushes.head)
+        weight = jnp.where(bushes.link < network.n_links, jnp.exp(-self.scale * detour), 0)
+        at_roots = jnp.zeros(bushes.n_stops).at[bushes.roots].set(1).at[-1].set(1)
+        routes = bushes.carried(weight, at_roots)
+        share = weight * take(routes, bushes.tail) / take(routes, bushes.head)
+        ending = self._on_stops(demand, demand.trips)
+        return _Choices(cost, share, bushes.carried(share, ending, back=True))
+
+    def _respond(
+        self, network: Network, demand: Demand, choices: _Choices, trips: Cells, cost: Links
+    ) -> tuple[Cells, Links]:
+        """Changes of (trips, costs) → of (expected least costs, flows). It is its own transpose."""
+        bushes, cost = self.bushes, jnp.pad(network.order.sort(cost), (0, 1))
+
+        def average(dearer: Stops, tail: Array, head: Array, link: Array, share: Array) -> Stops:
+            return add_at(dearer, head, share * (take(dearer, tail) + take(cost, link)))
+
+        dearer = bushes.sweep(average, jnp.zeros(bushes.n_stops), bushes.link, choices.share)
+
+        def reload(sums: tuple, tail: Array, head: Array, link: Array, share: Array) -> tuple:
+            passing, flow = sums
+            excess = take(dearer, tail) + take(cost, link) - take(dearer, head)
+            change = share * (
+                take(passing, head) - self.scale * take(choices.passing, head) * excess
+            )
+            return add_at(passing, tail, change), add_at(flow, link, change)
+
+        start = self._on_stops(demand, trips), jnp.zeros_like(cost)
+        flow = bushes.sweep(reload, start, bushes.link, choices.share, back=True)[1]
+        return demand.order.unsort(take(dearer, bushes.ends)), network.order.unsort(flow[:-1])
+
+    def _on_stops(self, demand: Demand, trips: Cells) -> Stops:
+        return add_at(jnp.zeros(self.bushes.n_stops), self.bushes.ends, demand.order.sort(trips))
+
+    def _on_links(self, network: Network, values: Arcs) -> Links:
+        sums = add_at(jnp.zeros(network.n_links + 1), self.bushes.link, values)
+        return network.order.unsort(sums[:-1])
+
+
+def _checked(scale: Any) -> Scalar:
+    value = floats(scale)
+    if value.shape != () or not (is_traced(value) or 0 < float(value) < np.inf):
+        raise InputError(f"the logit scale is {scale}: it must be one number, positive and finite")
+    return value
+
+
+def _outline(network: Network, demand: Demand) -> tuple[Any, ...]:
+    return network.from_node, network.to_node, demand.zone_ids, demand.n_cells

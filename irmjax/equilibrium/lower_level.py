@@ -1,0 +1,152 @@
+"""What the methods ask of a lower level: solve from a warm start, and linearise."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from irmjax.network.costs import LinkCost, Links
+from irmjax.network.demand import Cells, Demand
+from irmjax.network.network import Network
+from irmjax.numerics.arrays import Scalar, floats, frozen, indices, replaced
+from irmjax.numerics.display import Displayed, described
+from irmjax.status import Status
+
+# The limit on each assignment within an adjustment, whatever the method.
+MAX_ROUNDS = 100
+DEFAULT_GAP = 1e-10
+
+
+class Equilibrium(Displayed):
+    """Traffic at equilibrium. Pass it back as `warm_start` to solve a nearby one.
+
+    Attributes:
+        flow, cost: per link.
+        pair_time: per cell, the mean cost of its trips; under Wardrop that is the least cost.
+        relative_gap: the distance from equilibrium. Under Wardrop it is 1 - (cost of all trips on
+            cheapest routes) / (cost they pay).
+        rounds: the solver's iterations.
+        status: a `Status` as an integer.
+        routes: whatever else the solver keeps for a warm start.
+    """
+
+    flow: Links
+    cost: Links
+    pair_time: Cells
+    relative_gap: Scalar = eqx.field(default=0.0, converter=floats)
+    rounds: Int[Array, ""] = eqx.field(default=1, converter=indices)
+    status: Int[Array, ""] = eqx.field(default=Status.CONVERGED, converter=indices)
+    routes: Any = None
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    def figures(self) -> dict[str, str]:
+        return {
+            "status": described(self.status),
+            "relative gap": self.number(self.relative_gap),
+            "rounds": self.number(self.rounds),
+            "flow": self.number(self.flow),
+            "cost": self.number(self.cost),
+            "pair time": self.number(self.pair_time),
+        }
+
+    __repr__ = Displayed.text
+
+
+class Linearisation(NamedTuple):
+    """What a derivative needs that is worth computing once. It holds unless `status` says why not."""
+
+    data: Any
+    status: Int[Array, ""]
+
+
+class Derivative(NamedTuple):
+    """Changes of (trips, link costs at fixed flow) → of (flow, pair time); and the transpose.
+
+    `pull` takes None for a gradient by pair time that is zero.
+    """
+
+    push: Callable[[Cells, Links], tuple[Links, Cells]]
+    pull: Callable[[Links, Cells | None], tuple[Cells, Links]]
+
+
+class LowerLevel(eqx.Module):
+    """A model of route choice. To write one, give it a `solve` that JAX can differentiate.
+
+    Set `smooth = True` if flows have second derivatives everywhere; then `adjust` has a derivative.
+    """
+
+    smooth: ClassVar[bool] = False
+    # Roughly the relative error of flows per unit of relative gap.
+    error_per_gap: ClassVar[float] = 1.0
+
+    @abc.abstractmethod
+    def solve(
+        self, network: Network, demand: Demand, start: Equilibrium, gap: Scalar, max_rounds: Any
+    ) -> Equilibrium:
+        """The equilibrium to within `gap`. `start` is `unsolved` or an earlier answer."""
+
+    def unsolved(self, network: Network, demand: Demand) -> Equilibrium:
+        """Where a cold solve starts, with the shapes that `solve` returns."""
+        empty = jnp.zeros(network.n_links)
+        return Equilibrium(empty, empty, jnp.zeros(demand.n_cells), 1.0, 0, Status.RUNNING)
+
+    def check(self, network: Network, demand: Demand) -> None:
+        """Refuse a network or demand that this lower level cannot take."""
+
+    def differentiable(self, network: Network, demand: Demand, solved: Equilibrium) -> Equilibrium:
+        """`solved`, as a function of network and demand that JAX can differentiate."""
+        gap = jnp.maximum(frozen(solved.relative_gap), DEFAULT_GAP)
+        again = self.solve(network, demand, frozen(solved), gap, MAX_ROUNDS)
+        return replaced(solved, flow=again.flow, cost=again.cost, pair_time=again.pair_time)
+
+    def linearise(self, network: Network, demand: Demand, solved: Equilibrium) -> Linearisation:
+        return Linearisation(None, jnp.int32(Status.CONVERGED))
+
+    def derivative(
+        self, network: Network, demand: Demand, solved: Equilibrium, data: Any, tolerance: float
+    ) -> Derivative:
+        """The derivative at `solved`, to a relative tolerance. `data` is from `linearise`."""
+
+        def response(trips: Cells, surcharge: Links) -> tuple[Links, Cells]:
+            dearer = network.with_cost(Surcharged(network.cost, surcharge))
+            found = self.differentiable(dearer, demand.with_trips(trips), solved)
+            return found.flow, found.pair_time
+
+        return derivative_of(response, demand.trips, jnp.zeros(network.n_links))
+
+    def fixed_shares(
+        self, network: Network, demand: Demand, solved: Equilibrium, data: Any
+    ) -> Derivative:
+        """The derivative as if congestion moved no one to another route, where that is defined."""
+        return self.derivative(network, demand, solved, data, DEFAULT_GAP)
+
+
+class Surcharged(eqx.Module):
+    """A cost function plus a constant per link."""
+
+    cost: LinkCost
+    surcharge: Links
+
+    def __call__(self, flow: Links) -> Links:
+        return self.cost(flow) + self.surcharge
+
+
+def derivative_of(
+    response: Callable[[Cells, Links], tuple[Links, Cells]], trips: Cells, cost: Links
+) -> Derivative:
+    """By automatic differentiation."""
+    _, push = jax.linearize(response, trips, cost)
+
+    def pull(by_flow: Links, by_time: Cells | None) -> tuple[Cells, Links]:
+        if by_time is None:
+            return jax.linear_transpose(lambda *change: push(*change)[0], trips, cost)(by_flow)
+        return jax.linear_transpose(push, trips, cost)((by_flow, by_time))
+
+    return Derivative(push, pull)

@@ -1,0 +1,56 @@
+"""Plain arrays in an .npz file with a format version: the container of results and checkpoints."""
+
+import contextlib
+import dataclasses
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from irmjax.errors import InputError
+from irmjax.io.files import replacing
+from irmjax.problem.result import Adjustment, History
+
+_FIGURES = [f.name for f in dataclasses.fields(Adjustment) if f.name not in ("history", "unknowns")]
+_HISTORY = [f.name for f in dataclasses.fields(History)]
+_DAMAGE = ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error
+
+
+def write_archive(path: Path, version: int, arrays: Mapping[str, Any]) -> None:
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, format_version=version, **arrays)
+
+
+@contextlib.contextmanager
+def opened_archive(path: Path, what: str, newest: int) -> Iterator[Mapping[str, np.ndarray]]:
+    """The arrays by name. Whatever goes wrong while they are read names the file."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            if (version := int(stored["format_version"])) > newest:
+                raise InputError(f"{path}: {what} format {version} needs a newer irmjax")
+            yield stored
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no {what} here") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
+    except _DAMAGE as error:
+        raise InputError(f"{path}: this is no {what}, or it is damaged: {error}") from error
+
+
+def adjustment_arrays(result: Adjustment) -> dict[str, Any]:
+    """All but the unknowns."""
+    arrays = {name: getattr(result, name) for name in _FIGURES}
+    return arrays | {f"history_{name}": getattr(result.history, name) for name in _HISTORY}
+
+
+def adjustment_from(stored: Mapping[str, np.ndarray], unknowns: Any = None) -> Adjustment:
+    history = History(**{name: stored[f"history_{name}"] for name in _HISTORY})
+    # Version 1 checkpoints do not say why a run stalled.
+    figures = {"stall": np.zeros_like(stored["status"])}
+    figures |= {name: stored[name] for name in _FIGURES if name != "stall" or name in stored}
+    return Adjustment(history=history, unknowns=unknowns, **figures)

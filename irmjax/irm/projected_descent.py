@@ -1,0 +1,161 @@
+"""Steps 3 to 5 of the paper formulation: descent on L by projections (10) and (12)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Int
+
+from irmjax.irm import kkt
+from irmjax.irm.formulation import Cauchy, Residual, TangentSet, Trial
+from irmjax.irm.node_arc import NodeArc
+from irmjax.irm.projection import Projection, project
+from irmjax.irm.tangent import TangentSpace
+from irmjax.numerics.arrays import Scalar, ratio
+from irmjax.numerics.cg import Vector
+
+# Step 4 ends when a projection adds less than this share to the fall in L so far.
+_WORTHWHILE, _ROUNDING = 1e-3, 1e-13
+# The next gradient step is this much longer than the part of the last one that was taken.
+_LENGTHENING, _LEAST_FRACTION = 3.0, 1e-3
+_SHORTEST_REACH, _MAX_SHORTENINGS = 0.01, 6
+
+
+class Limits(NamedTuple):
+    """On the projections of step 4, and on BoxOSQP within each."""
+
+    projections: int
+    tolerance: float
+    steps: int
+
+
+class _Descent(NamedTuple):
+    """Step 4's iterate as a scaled offset from z, with L, ∇L and the next gradient step."""
+
+    offset: Vector
+    value: Scalar
+    gradient: Vector
+    search: Vector
+    length: Scalar
+    bound_forces: Vector
+    projections: Int[Array, ""]
+    going: Bool[Array, ""]
+
+
+class ProjectedDescent(TangentSet):
+    def __init__(
+        self,
+        problem: NodeArc,
+        z: kkt.Point,
+        multipliers: Residual,
+        space: TangentSpace,
+        radius: Scalar,
+        unit: Scalar,
+        limits: Limits,
+    ) -> None:
+        self.problem, self.multipliers, self.space = problem, multipliers, space
+        self.radius, self.unit, self.limits = radius, unit, limits
+        self.centre, self._unravel = ravel_pytree(z)
+        free, model = jnp.full_like(z.alpha, jnp.inf), problem.model
+        lower = kkt.Point(model.lower, 0 * z.X, -free, 0 * z.X)
+        upper = kkt.Point(model.upper, z.X + jnp.inf, free, z.X + jnp.inf)
+        self.low, self.high = (
+            ratio(ravel_pytree(bound)[0] - self.centre, space.scale) for bound in (lower, upper)
+        )
+
+    def cauchy_direction(self, eta: Scalar, needed: Array) -> Cauchy:
+        """Step 3: the projection (10), which has no trust region."""
+        zeros = jnp.zeros_like(self.centre)
+        value, gradient = jax.value_and_grad(self._lagrangian)(zeros)
+        # Long gradient steps meet many bounds, which slows BoxOSQP. ‖r_tan‖ / η only grows as η
+        # shrinks, so scaling the norm back up errs on the safe side.
+        reach = eta / self.unit * jnp.abs(self.space.project(gradient)).max()
+        shortening = jnp.maximum(1, reach / jnp.clip(self.radius, _SHORTEST_REACH, 1))
+        length = eta / self.unit / shortening
+        start = _Descent(zeros, value, gradient, -gradient, length, zeros, jnp.int32(0), needed)
+        found = self._projected(start, jnp.inf)
+        norm = jnp.where(found.converged, shortening * jnp.abs(found.point).max(), jnp.inf)
+        return Cauchy(norm, (start, found))
+
+    def optimise(self, cauchy: Cauchy, enough: Scalar, needed: Array) -> Trial:
+        """Step 4: along r_tan as far as t_break, then along projections (12) of conjugate directions."""
+        start, found = cauchy.data
+        t_break = jnp.minimum(1, ratio(self.radius, jnp.abs(found.point).max()))
+
+        def descend(state: _Descent, found: Projection) -> _Descent:
+            after = self._moved(state, found)
+            gained, rounding = start.value - after.value, _ROUNDING * self.unit
+            worthwhile = state.value - after.value > jnp.maximum(_WORTHWHILE * gained, rounding)
+            more = (gained < enough) & (after.projections <= self.limits.projections)
+            return after._replace(going=needed & worthwhile & more)
+
+        final = jax.lax.while_loop(
+            lambda state: state.going,
+            lambda state: descend(state, self._projected(state, self.radius)),
+            descend(start, found._replace(point=t_break * found.point)),
+        )
+        v, model = self._point(final.offset), self.problem.model
+        v = v._replace(demand=model.moved(v.demand, jnp.zeros_like(v.demand)))
+        y = self.problem.response(*kkt.flows_and_times(self.problem, v))
+        estimate = self._least_squares_multipliers(v, final.bound_forces)
+        return Trial(v, v.demand, y, start.value - final.value, estimate)
+
+    def _least_squares_multipliers(self, v: kkt.Point, bound_forces: Vector) -> Residual:
+        """For step 5: the μ that brings ∇L nearest zero at v."""
+        gradient = ravel_pytree(jax.grad(lambda s: kkt.F(self.problem, s))(v))[0]
+        return -self.space.multipliers(self.space.scale * gradient + bound_forces)
+
+    def _projected(self, state: _Descent, reach: Scalar | float) -> Projection:
+        """The state's gradient step, projected on π and within `reach` of z."""
+        low = jnp.minimum(jnp.maximum(self.low, -reach) - state.offset, 0)
+        high = jnp.maximum(jnp.minimum(self.high, reach) - state.offset, 0)
+        target = jnp.where(state.going, state.length * state.search, 0)
+        limits = self.limits.tolerance, self.limits.steps
+        return project(self.space.project, target, low, high, *limits, self.space.projector)
+
+    def _moved(self, state: _Descent, found: Projection) -> _Descent:
+        """After a line search along a projection. One that did not converge is discarded."""
+        fraction = _line_search(
+            lambda t: self._lagrangian(state.offset + t * found.point),
+            state.value,
+            state.gradient @ found.point,
+        )
+        move = jnp.where(found.converged, fraction * found.point, 0)
+        value, gradient = jax.value_and_grad(self._lagrangian)(state.offset + move)
+        # The next search direction is conjugate to this move (Hestenes-Stiefel).
+        change, forces = gradient - state.gradient, found.bound_multipliers / state.length
+        momentum = ratio(self.space.project(gradient + forces) @ change, move @ change)
+        return state._replace(
+            offset=state.offset + move,
+            value=value,
+            gradient=gradient,
+            search=jnp.maximum(momentum, 0) * move - gradient,
+            length=_LENGTHENING * state.length * jnp.maximum(fraction, _LEAST_FRACTION),
+            bound_forces=jnp.where(found.converged, forces, state.bound_forces),
+            projections=state.projections + 1,
+        )
+
+    def _point(self, offset: Vector) -> kkt.Point:
+        return self._unravel(self.centre + self.space.scale * offset)
+
+    def _lagrangian(self, offset: Vector) -> Scalar:
+        return kkt.lagrangian(self.problem, self._point(offset), self.multipliers)
+
+
+def _line_search(value_at: Callable[[Scalar], Scalar], start: Scalar, slope: Scalar) -> Scalar:
+    """A fraction in [0, 1] that lowers the value enough, by quadratic interpolation."""
+
+    def shorten(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, _, tries = state
+        change = value_at(t) - start
+        # The full step passes only if the minimum lies beyond it.
+        done = change <= jnp.where(tries == 0, 0.49, 0.1) * t * slope
+        best = -slope * t**2 / (2 * (change - slope * t))
+        shorter = jnp.where(best > _LEAST_FRACTION * t, best, _LEAST_FRACTION * t)
+        return jnp.where(done, t, shorter), done, tries + 1
+
+    initial = jnp.ones(()), ~(slope < 0), jnp.int32(0)
+    t, done, _ = jax.lax.while_loop(lambda s: ~s[1] & (s[2] < _MAX_SHORTENINGS), shorten, initial)
+    return jnp.where(done & (slope < 0), t, 0)

@@ -1,0 +1,113 @@
+"""Steps 1 to 7 of the paper's section 4.4, each as a function. `loop.py` calls them in order."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from irmjax.irm.assigned import Assigned
+from irmjax.irm.constants import Constants
+from irmjax.irm.formulation import Cauchy, Residual, Restored, TangentSet, Trial
+from irmjax.irm.merit import blend, largest_penalty
+from irmjax.numerics.arrays import Scalar, ratio, select
+from irmjax.problem.bilevel import Bilevel
+from irmjax.problem.gauge import Gauge
+
+# The error that restoration leaves in F, as a share of the fall that the step promises.
+_RESTORATION_ERROR = 0.03
+# A radius beyond this many spreads hardly restrains a step, so a rejection cuts it harder.
+_LOOSE_RADIUS, _USUAL_MAX_RADIUS = 20.0, 1e4
+
+
+class Iterate(NamedTuple):
+    """F and C at a point s, which need not be feasible, and its multipliers μ."""
+
+    objective: Scalar
+    constraint: Residual
+    multipliers: Residual
+
+    def lagrangian(self, multipliers: Residual) -> Scalar:
+        return self.objective + multipliers @ self.constraint
+
+
+def norm(z: Restored, constraint: Residual) -> Scalar:
+    """‖C‖, in the objective's units."""
+    return jnp.linalg.norm(z.weight * constraint)
+
+
+def step_1_penalty(c: Constants, least_theta: Scalar, iteration: Array) -> Scalar:
+    """θ_large, with the summable sequence ωᵏ = omega / (k + 1)²."""
+    return jnp.minimum(1, least_theta + c.omega / (iteration + 1) ** 2)
+
+
+def step_2_restoration(
+    c: Constants, model: Bilevel, at: Assigned, gauge: Gauge, s: Iterate, is_restored: Array
+) -> tuple[Restored, Iterate]:
+    """z, from the assignment at s's own x; and s, which is z itself where it `is_restored`."""
+    z = c.formulation.restore(model, at, gauge)
+    same = Iterate(at.objective, z.constraint, c.formulation.multipliers(model, at, None))
+    return z, select(is_restored, same, s)
+
+
+def restoration_gap(c: Constants, model: Bilevel, z: Restored, predicted: Scalar) -> Scalar:
+    """The loosest gap at which the equilibrium's own error cannot decide step 7."""
+    error_per_gap = model.problem.equilibrium.error_per_gap * z.size
+    allowed = ratio(_RESTORATION_ERROR * predicted, error_per_gap)
+    return jnp.maximum(jnp.minimum(allowed, c.formulation.loosest_gap), c.gap)
+
+
+def step_3_cauchy_direction(
+    c: Constants, tangent: TangentSet, z: Restored, s: Iterate, needed: Array
+) -> tuple[Cauchy, Bool[Array, ""]]:
+    """r_tan, and whether the AGP test of section 4.5.2 is met."""
+    cauchy = tangent.cauchy_direction(c.eta, needed)
+    feasible = norm(z, s.constraint) <= c.feasibility_tolerance * z.size
+    return cauchy, feasible & (cauchy.norm <= c.tangent_tolerance)
+
+
+def step_4_optimisation(
+    c: Constants, tangent: TangentSet, cauchy: Cauchy, gauge: Gauge, radius: Scalar, needed: Array
+) -> Trial:
+    """A point v of the tangent set and the trust region at which L has fallen."""
+    return tangent.optimise(cauchy, gauge.unit * jnp.minimum(c.tau1 * radius, c.tau2), needed)
+
+
+def step_5_trial_multipliers(
+    c: Constants, model: Bilevel, gauge: Gauge, trial: Trial, tried: Assigned
+) -> Iterate:
+    """v as an iterate, with μ_trial no larger than M."""
+    estimate, most = c.formulation.multipliers(model, tried, trial), c.max_multiplier * gauge.unit
+    return Iterate(*c.formulation.evaluate(model, trial, tried), jnp.clip(estimate, -most, most))
+
+
+def step_6_predicted_reduction(
+    theta: Scalar, s: Iterate, z: Restored, v: Iterate
+) -> tuple[Scalar, Scalar]:
+    """The largest θ, up to `theta`, with Pred(θ) ≥ ½ (‖C(s)‖ - ‖C(z)‖); and Pred there."""
+    fall = s.lagrangian(s.multipliers) - v.lagrangian(s.multipliers)
+    optimality = fall - z.constraint @ (v.multipliers - s.multipliers)
+    feasibility = norm(z, s.constraint) - norm(z, z.constraint)
+    theta = largest_penalty(theta, optimality, feasibility)
+    return theta, blend(theta, optimality, feasibility)
+
+
+def step_7_acceptance(
+    c: Constants, theta: Scalar, pred: Scalar, s: Iterate, z: Restored, v: Iterate
+) -> Bool[Array, ""]:
+    """Whether Ared ≥ acceptance · Pred."""
+    optimality = s.lagrangian(s.multipliers) - v.lagrangian(v.multipliers)
+    feasibility = norm(z, s.constraint) - norm(z, v.constraint)
+    return blend(theta, optimality, feasibility) >= c.acceptance * pred
+
+
+def next_radius(
+    c: Constants, radius: Scalar, accepted: Array, quality: Scalar, rejections: Array, step: Scalar
+) -> Scalar:
+    """Step 7's choice of δ. `quality` is the fall in F over the one foretold, `step` the length."""
+    grows = (quality > 0.6) & (rejections == 0)
+    growth = jnp.where(grows, 3, jnp.where(quality > 0.2, 1, jnp.where(quality > 0, 0.7, 0.3)))
+    after_success = jnp.clip(
+        growth * radius, c.min_radius, jnp.maximum(_USUAL_MAX_RADIUS, 3 * step)
+    )
+    cut = c.shrink ** (rejections + 1) * jnp.minimum(1, _LOOSE_RADIUS / radius)
+    return jnp.where(accepted, after_success, jnp.clip(cut, 0.1, 0.9) * radius)

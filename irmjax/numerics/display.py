@@ -1,0 +1,58 @@
+"""Results that show their numbers, in a terminal and in a notebook."""
+
+import abc
+from collections import Counter
+from html import escape
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from irmjax.numerics.arrays import is_traced
+from irmjax.status import Status
+
+
+class Displayed(eqx.Module):
+    """Equinox gives each subclass a `__repr__` of shapes, so each sets `__repr__ = Displayed.text`."""
+
+    @abc.abstractmethod
+    def figures(self) -> dict[str, str]:
+        """What to show, by name."""
+
+    def text(self) -> str:
+        if not self._holds_numbers():
+            return eqx.tree_pformat(self)
+        figures = self.figures()
+        width = max(map(len, figures))
+        rows = (f"  {name:{width}}  {value}" for name, value in figures.items())
+        return "\n".join([type(self).__name__, *rows])
+
+    def _repr_html_(self) -> str | None:
+        if not self._holds_numbers():
+            return None
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = "".join(
+            f"<tr>{cell('th', escape(name))}{cell('td', escape(value))}</tr>"
+            for name, value in self.figures().items()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+
+    @staticmethod
+    def number(values: Any) -> str:
+        """One line, with long arrays cut short."""
+        style: Any = {"float_kind": "{:.6g}".format}
+        text = np.array2string(np.asarray(values), threshold=8, edgeitems=3, formatter=style)
+        return " ".join(text.split())
+
+    def _holds_numbers(self) -> bool:
+        leaves = jax.tree.leaves(self)
+        return bool(leaves) and all(map(eqx.is_array_like, leaves)) and not is_traced(self)
+
+
+def described(status: Any) -> str:
+    """A status in words, or a tally of a batch's."""
+    if np.ndim(status) == 0:
+        return Status(int(status)).message
+    tally = Counter(np.ravel(status).tolist()).most_common()
+    return ", ".join(f"{times:,} {Status(number).name.lower()}" for number, times in tally)

@@ -1,0 +1,108 @@
+"""A box, cut by linear equalities: where a step may go."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from irmjax.numerics.arrays import ratio
+from irmjax.numerics.cg import Vector, conjugate_gradients
+from irmjax.numerics.grouping import noise
+
+_PROBES = 6
+_MAX_NEWTON_STEPS, _MAX_CG_STEPS, _MAX_BISECTIONS = 60, 300, 60
+_ROUNDING = 1e-14
+
+
+class Region(NamedTuple):
+    """Points with low ≤ p ≤ high and rows(p) = 0, where `rows` is linear, or None for a plain box.
+
+    Distances are in a diagonal metric, given by its `inverse`; zero there holds a variable still.
+    """
+
+    low: Vector
+    high: Vector
+    rows: Callable[[Vector], Vector] | None = None
+
+    def cone(self, point: Vector) -> "Region":
+        """The directions in which one can leave `point`."""
+        low = jnp.where(point <= self.low, 0, -jnp.inf)
+        return Region(low, jnp.where(point >= self.high, 0, jnp.inf), self.rows)
+
+    def held(self, point: Vector, gradient: Vector, inverse: Vector) -> Bool[Array, " n"]:
+        """The variables that steepest descent from `point` leaves on a bound."""
+        direction = self.cone(point).nearest(-inverse * gradient, inverse)
+        return ((point <= self.low) | (point >= self.high)) & (direction == 0)
+
+    def unforced(self, gradient: Vector, inverse: Vector) -> Vector:
+        """The gradient less the part that the equalities' multipliers balance."""
+        if self.rows is None:
+            return gradient
+        return gradient - self.columns(self.solve_gram(self.rows(inverse * gradient), inverse))
+
+    def columns(self, multipliers: Vector) -> Vector:
+        assert self.rows is not None
+        return jax.linear_transpose(self.rows, self.low)(multipliers)[0]
+
+    def solve_gram(self, target: Vector, inverse: Vector, ridge: Vector | float = 0.0) -> Vector:
+        """y with (A inverse Aᵀ + ridge) y = target. The rows A may repeat each other."""
+        rows = self.rows
+        assert rows is not None
+
+        def product(y: Vector) -> Vector:
+            return rows(inverse * self.columns(y)) + ridge * y
+
+        diagonal = self.row_sizes(inverse) ** 2 + ridge
+        return conjugate_gradients(product, target, ratio(1, diagonal), 1e-12, _MAX_CG_STEPS)
+
+    def row_sizes(self, inverse: Vector) -> Vector:
+        """Roughly the length of each row, from its products with random vectors."""
+        rows = self.rows
+        assert rows is not None
+        images = jax.vmap(lambda k: rows(jnp.sqrt(inverse) * noise(len(inverse), k)))
+        return jnp.sqrt(jnp.mean(images(jnp.arange(_PROBES)) ** 2, axis=0))
+
+    def nearest(self, target: Vector, inverse: Vector, level: Vector | float = 0.0) -> Vector:
+        """The projection of `target`, with rows(p) = `level`, by Newton's method on the dual."""
+        rows = self.rows
+        if rows is None:
+            return jnp.clip(target, self.low, self.high)
+        sizes = self.row_sizes(inverse)
+        rounding = _ROUNDING * self.row_sizes(target**2) + _ROUNDING * jnp.abs(level)
+
+        def excess(shifted: Vector) -> Vector:
+            return rows(jnp.clip(shifted, self.low, self.high)) - level
+
+        def newton(state: tuple[Vector, Array]) -> tuple[Vector, Array]:
+            shifted, steps = state
+            free = (self.low < shifted) & (shifted < self.high)
+            # A row whose variables are all on bounds has no curvature but this ridge.
+            dual = self.solve_gram(excess(shifted), free * inverse, 1e-9 * sizes**2)
+            move = -inverse * self.columns(dual)
+            length = _first_root(lambda t: dual @ excess(shifted + t * move))
+            return shifted + length * move, steps + 1
+
+        def unfinished(state: tuple[Vector, Array]) -> Array:
+            return jnp.any(jnp.abs(excess(state[0])) > 10 * rounding) & (
+                state[1] < _MAX_NEWTON_STEPS
+            )
+
+        shifted = jax.lax.while_loop(unfinished, newton, (target, jnp.int32(0)))[0]
+        return jnp.clip(shifted, self.low, self.high)
+
+
+def _first_root(falling: Callable[[Array], Array]) -> Array:
+    """A length in (0, 1] at which a falling function is nearly zero, or one if it is positive there."""
+    small = 0.1 * falling(jnp.zeros(()))
+
+    def bisect(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, length, _, tries = state
+        value = falling(length)
+        done = (jnp.abs(value) <= small) | ((value > 0) & (length == 1))
+        low, high = jnp.where(value > 0, length, low), jnp.where(value > 0, high, length)
+        return low, high, jnp.where(done, length, (low + high) / 2), done, tries + 1
+
+    start: tuple[Array, ...] = (jnp.zeros(()), jnp.ones(()), jnp.ones(()), small <= 0, jnp.int32(0))
+    return jax.lax.while_loop(lambda s: ~s[3] & (s[4] < _MAX_BISECTIONS), bisect, start)[2]

@@ -1,0 +1,167 @@
+"""The answer to a problem."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from irmjax.equilibrium.assign import assign
+from irmjax.equilibrium.lower_level import Equilibrium
+from irmjax.network.costs import Links
+from irmjax.network.demand import Cells
+from irmjax.numerics.arrays import Scalar, replaced, select
+from irmjax.numerics.cg import Vector
+from irmjax.numerics.display import Displayed, described
+from irmjax.problem.problem import Problem
+from irmjax.problem.terms import Term
+from irmjax.problem.traffic import Traffic
+from irmjax.problem.unknowns import flat
+from irmjax.status import Stall, Status
+
+PerIteration = Float[Array, " iterations"]
+
+_ANSWER = "demand", "flow", "cost", "pair_time", "objective", "relative_gap", "unknowns"
+
+
+class History(eqx.Module):
+    """One entry per iteration, the start first. NaN marks what was not reached or does not apply.
+
+    In the paper's symbols: F(z), ‖C(s)‖, θ, δ and ‖r_tan‖; and the assignments made so far.
+    """
+
+    objective: PerIteration
+    constraint_norm: PerIteration
+    theta: PerIteration
+    radius: PerIteration
+    tangent_norm: PerIteration
+    assignments: PerIteration
+
+
+class Adjustment(Displayed):
+    """The best matrix found, with its equilibrium.
+
+    `status` is a `Status` as an integer, and `message` says it in words, with the cause of a stall.
+    `unknowns` holds the values of the problem's `Unknowns`, if it has any.
+    """
+
+    demand: Cells
+    flow: Links
+    cost: Links
+    pair_time: Cells
+    objective: Scalar
+    relative_gap: Scalar
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    assignments: Int[Array, ""]
+    history: History
+    unknowns: Any = None
+    stall: Any = 0
+
+    @property
+    def converged(self) -> Array:
+        return self.status <= Status.CONVERGED_AT_KINK
+
+    @property
+    def traffic(self) -> Traffic:
+        return Traffic(self.demand, self.flow, self.cost, self.pair_time, self.unknowns)
+
+    @property
+    def message(self) -> str:
+        if np.ndim(self.status) == 0 and self.status == Status.STALLED and self.stall:
+            return f"not converged: stalled, since {Stall(int(self.stall)).cause}"
+        return described(self.status)
+
+    def figures(self) -> dict[str, str]:
+        leaves = jax.tree.leaves_with_path(self.unknowns)
+        return {
+            "status": self.message,
+            "objective": self.number(self.objective),
+            "at the start": self.number(self.history.objective[..., 0]),
+            "iterations": self.number(self.iterations),
+            "assignments": self.number(self.assignments),
+            "relative gap": self.number(self.relative_gap),
+            "total trips": self.number(np.sum(self.demand, axis=-1)),
+            "demand": self.number(self.demand),
+            "flow": self.number(self.flow),
+            **{f"unknowns{jax.tree_util.keystr(at)}": self.number(x) for at, x in leaves},
+        }
+
+    __repr__ = Displayed.text
+
+
+def unknowns_of(result: Adjustment) -> Vector:
+    """The result's unknowns as one vector."""
+    return result.demand if result.unknowns is None else flat(result.unknowns)
+
+
+def traffic_of(problem: Problem, solved: Adjustment | Equilibrium) -> Traffic:
+    """The traffic of an adjustment, or of the equilibrium at the problem's start."""
+    if isinstance(solved, Adjustment):
+        return solved.traffic
+    trips, values = problem.inputs(problem.start)[1].trips, problem.values(problem.start)
+    return Traffic(trips, solved.flow, solved.cost, solved.pair_time, values)
+
+
+def starting_equilibrium(problem: Problem) -> Equilibrium:
+    """The equilibrium before any adjustment."""
+    return assign(*problem.inputs(problem.start), equilibrium=problem.equilibrium)
+
+
+def objective_of(problem: Problem, traffic: Traffic) -> float:
+    return float(_apply(problem.objective, traffic))
+
+
+@eqx.filter_jit
+def _apply(objective: Term, traffic: Traffic) -> Scalar:
+    return objective(traffic)
+
+
+@eqx.filter_jit
+def blank_result(problem: Problem, start: Vector, max_iterations: int) -> Adjustment:
+    unknown = jnp.full(problem.network.n_links, jnp.nan, float)
+    return Adjustment(
+        demand=problem.inputs(start)[1].trips,
+        flow=unknown,
+        cost=unknown,
+        pair_time=jnp.full(problem.prior.n_cells, jnp.nan, float),
+        objective=jnp.array(jnp.inf, float),
+        relative_gap=jnp.array(jnp.nan, float),
+        status=jnp.int32(Status.RUNNING),
+        iterations=jnp.int32(0),
+        assignments=jnp.int32(0),
+        history=History(*[jnp.full(max_iterations + 1, jnp.nan, float)] * 6),
+        unknowns=problem.values(start),
+        stall=jnp.int32(Stall.NONE),
+    )
+
+
+def answer_at(
+    result: Adjustment, problem: Problem, unknowns: Vector, solved: Equilibrium, objective: Scalar
+) -> Adjustment:
+    """The result, holding this point."""
+    return replaced(
+        result,
+        demand=problem.inputs(unknowns)[1].trips,
+        flow=solved.flow,
+        cost=solved.cost,
+        pair_time=solved.pair_time,
+        objective=objective,
+        relative_gap=solved.relative_gap,
+        unknowns=problem.values(unknowns),
+    )
+
+
+def with_answer(result: Adjustment, take: Array, other: Adjustment) -> Adjustment:
+    """The result, with the other's point and its figures if `take` holds."""
+    taken = {name: select(take, getattr(other, name), getattr(result, name)) for name in _ANSWER}
+    return replaced(result, **taken)
+
+
+def with_history(result: Adjustment, record: Any = True, **entries: Scalar) -> Adjustment:
+    """The result with these entries for its present iteration, if `record` holds."""
+    here = (jnp.arange(result.history.objective.shape[0]) == result.iterations) & record
+    new = {name: jnp.where(here, x, getattr(result.history, name)) for name, x in entries.items()}
+    return replaced(result, history=replaced(result.history, **new))

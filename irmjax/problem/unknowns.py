@@ -1,0 +1,154 @@
+"""What an adjustment may change: any pytree, its bounds, and how it sets demand and link costs."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from irmjax.errors import InputError
+from irmjax.network.demand import Demand
+from irmjax.network.network import Network
+from irmjax.numerics.arrays import floats, indices, is_traced
+from irmjax.numerics.cg import Vector
+from irmjax.numerics.order import Order
+
+Apply = Callable[[Any, Network, Demand], tuple[Network, Demand]]
+
+RELATIVE_SPREAD = 0.3
+
+
+class Unknowns(eqx.Module):
+    """Unknowns of your own. Pass `Problem` a dict of several to apply them in turn.
+
+    Args:
+        start: a pytree of numbers or arrays, with the prior values. A list of numbers is one array.
+        apply: a JAX function `(values, network, demand) -> (network, demand)`, as a rule by
+            `network.with_cost` and `demand.with_trips`.
+        lower, upper: one number, or a pytree like `start` with a number or an array for each leaf.
+        spread: likewise, a plausible change. Steps and `UnknownsPrior` are measured in it. The
+            default is 30% of each start, or 1 where that is zero.
+    """
+
+    start: PyTree
+    lower: PyTree
+    upper: PyTree
+    spread: PyTree
+    apply: Apply
+    order: Order
+
+    def __init__(
+        self,
+        start: Any,
+        apply: Apply,
+        *,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        spread: Any = None,
+    ) -> None:
+        self.start, self.apply = arrays(start), apply
+        if not (size := sum(leaf.size for leaf in jax.tree.leaves(self.start))):
+            raise InputError("the unknowns' start holds no number")
+        if spread is None:
+            spread = jax.tree.map(
+                lambda x: jnp.where(x != 0, RELATIVE_SPREAD * jnp.abs(x), 1), self.start
+            )
+        self.lower, self.upper = self._like(lower, "lower"), self._like(upper, "upper")
+        self.spread, self.order = self._like(spread, "spread"), Order.of(np.arange(size))
+        self._refuse(lambda x: ~np.isfinite(x), self.start, "its start is not finite")
+        self._refuse(lambda x: ~(x > 0) | np.isinf(x), self.spread, "its spread is not positive")
+        crossed = jax.tree.map(lambda a, b: ~(a <= b) | (a == np.inf), self.lower, self.upper)
+        self._refuse(lambda x: x, crossed, "its bounds leave no value")
+
+    def values(self, vector: Vector) -> PyTree:
+        """The pytree whose leaves, laid end to end, are `vector`."""
+        return ravel_pytree(self.start)[1](vector)
+
+    def vector(self, values: Any, name: str = "start") -> Vector:
+        """The inverse of `values`."""
+        return flat(self._like(values, name))
+
+    def _like(self, given: Any, name: str) -> PyTree:
+        given = arrays(given)
+        if eqx.is_array(given):
+            given = jax.tree.map(lambda _: given, self.start)
+        try:
+            return jax.tree.map(lambda x, y: jnp.broadcast_to(y, x.shape), self.start, given)
+        except (TypeError, ValueError):
+            shapes = partial(jax.tree.map, lambda x: list(x.shape))
+            raise InputError(
+                f"{name} has the shapes {shapes(given)}, but the unknowns have {shapes(self.start)}"
+            ) from None
+
+    def _refuse(self, is_faulty: Callable[[np.ndarray], Any], tree: PyTree, cause: str) -> None:
+        for path, leaf in [] if is_traced(tree) else jax.tree.leaves_with_path(tree):
+            if (at := np.flatnonzero(is_faulty(np.asarray(leaf)))).size:
+                entry = f"[{at[0]}]" if leaf.ndim else ""
+                raise InputError(f"unknowns{jax.tree_util.keystr(path)}{entry}: {cause}")
+
+
+class _InTurn(eqx.Module):
+    names: tuple[str, ...] = eqx.field(static=True)
+    parts: tuple[Apply, ...]
+
+    def __call__(self, values: Any, network: Network, demand: Demand) -> tuple[Network, Demand]:
+        for name, apply in zip(self.names, self.parts, strict=True):
+            network, demand = applied(apply, values[name], network, demand)
+        return network, demand
+
+
+def as_unknowns(given: Any) -> Unknowns:
+    """One `Unknowns`, or a dict of them joined into one whose values are a dict."""
+    if isinstance(given, Unknowns):
+        return given
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(f"unknowns must be Unknowns or a dict of them, not {given!r:.60}")
+    parts = {name: as_unknowns(part) for name, part in given.items()}
+
+    def each(field: str) -> dict[str, Any]:
+        return {name: getattr(part, field) for name, part in parts.items()}
+
+    apply = _InTurn(tuple(parts), tuple(each("apply").values()))
+    joined = Unknowns(
+        each("start"), apply, lower=each("lower"), upper=each("upper"), spread=each("spread")
+    )
+    orders = [parts[name].order for name in sorted(parts)]  # as JAX flattens a dict
+    offsets = np.cumsum([0, *(len(order.rank) for order in orders[:-1])])
+    shifted = [
+        jax.tree.map(partial(jnp.add, indices(at)), o)
+        for o, at in zip(orders, offsets, strict=True)
+    ]
+    order = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *shifted)
+    return eqx.tree_at(lambda unknowns: unknowns.order, joined, order)
+
+
+def applied(apply: Apply, values: Any, network: Network, demand: Demand) -> tuple[Network, Demand]:
+    found = apply(values, network, demand)
+    kinds = [type(part) for part in found] if isinstance(found, tuple) else type(found)
+    if kinds != [Network, Demand]:
+        raise InputError(f"the unknowns' function must return (network, demand), not {kinds}")
+    return found
+
+
+def arrays(tree: Any) -> PyTree:
+    """The pytree with float64 leaves, where a list of numbers is one array."""
+
+    def is_listed(node: Any) -> bool:
+        return isinstance(node, list) and all(np.isscalar(x) or is_listed(x) for x in node)
+
+    try:
+        return jax.tree.map(floats, tree, is_leaf=is_listed)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"unknowns must be numbers and arrays alone; split off the rest, as with "
+            f"equinox.partition ({error})"
+        ) from error
+
+
+def flat(tree: PyTree) -> Vector:
+    return ravel_pytree(tree)[0]

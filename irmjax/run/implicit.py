@@ -1,0 +1,143 @@
+"""The derivative of an adjustment, from its optimality conditions rather than from its iterations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from irmjax.equilibrium.lower_level import Equilibrium
+from irmjax.numerics.arrays import Scalar, frozen, replaced
+from irmjax.numerics.cg import Vector, conjugate_gradients
+from irmjax.numerics.grouping import noise
+from irmjax.numerics.region import Region
+from irmjax.problem.bilevel import Bilevel
+from irmjax.problem.gauge import gauge_at
+from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment, answer_at, unknowns_of
+from irmjax.status import Status
+
+_TOLERANCE, _LARGEST_RESIDUAL, _MAX_CG_STEPS = 1e-11, 1e-6, 3000
+# A slack this near its limit, in spreads, is on it.
+_ON_BOUND = 1e-9
+
+# The free unknowns' step from the answer, in spreads, and the constraints' multipliers.
+Primal = tuple[Vector, Vector]
+
+
+def with_derivative(problem: Problem, run: Callable[[], Adjustment]) -> Adjustment:
+    """`run()`, differentiable in whatever the problem holds or its functions close over."""
+    if not problem.equilibrium.smooth:
+        return _guarded(eqx.filter_closure_convert(run))
+    # Closure conversion brings out every traced value that the run reads, to be frozen.
+    result = frozen(eqx.filter_closure_convert(run))()
+    model = Bilevel(problem)
+    solved = Equilibrium(result.flow, result.cost, result.pair_time, result.relative_gap)
+    x = _minimiser(model, frozen(model.point(unknowns_of(result))), solved, result.status)
+    solved = problem.equilibrium.differentiable(*model.assigned_inputs(x), solved)
+    objective = model.reported(model.F(x, model.response(solved)))
+    answer = answer_at(result, problem, model.unknowns(x), solved, objective)
+    # A run that found no point at all keeps its infinite objective.
+    return replaced(
+        answer, objective=jnp.where(jnp.isinf(result.objective), jnp.inf, answer.objective)
+    )
+
+
+def _minimiser(model: Bilevel, found: Vector, solved: Equilibrium, status: Array) -> Vector:
+    """`found`, as the root of the gradient of F(x, y*(x)) + νᵀ misses(x), with its bounds held."""
+    at_lower = found <= frozen(model.lower + _ON_BOUND * model.scale)
+    at_upper = found >= frozen(model.upper - _ON_BOUND * model.scale)
+    held, scale = at_lower | at_upper, frozen(model.scale)
+    bound = jnp.where(at_lower, model.lower, jnp.where(at_upper, model.upper, 0))
+
+    def point(step: Vector) -> Vector:
+        # A held unknown keeps its value but takes the derivative of its bound.
+        return found + jnp.where(held, bound - frozen(bound), scale * step)
+
+    def misses(step: Vector) -> Vector:
+        return model.misses(point(step)) if model.problem.constraints else jnp.zeros(0)
+
+    def lagrangian(primal: Primal) -> Scalar:
+        return model.value_near(point(primal[0]), solved) + primal[1] @ misses(primal[0])
+
+    zeros = jnp.zeros_like(found)
+    inverse = jnp.where(
+        held, 0, 1 / frozen(gauge_at(frozen(model), found, model.response(solved)).metric)
+    )
+    region, multipliers = Region(zeros, zeros), jnp.zeros(0)
+    if model.problem.constraints:
+        rows = frozen(jax.linearize(misses, zeros)[1])
+        region = Region(zeros, zeros, lambda step: rows(step))
+        gradient = frozen(jax.grad(lagrangian)((zeros, frozen(0 * misses(zeros))))[0])
+        multipliers = -region.solve_gram(rows(inverse * gradient), inverse)
+
+    known, unravel = ravel_pytree((zeros, multipliers))
+
+    def solve(matrix: Callable[[Vector], Vector], target: Vector) -> Vector:
+        def saddle(primal: Primal) -> Primal:
+            return unravel(matrix(ravel_pytree(primal)[0]))
+
+        found, solved = _solve_saddle(saddle, unravel(target), region, inverse)
+        return jnp.where(solved & (status == Status.CONVERGED), ravel_pytree(found)[0], jnp.nan)
+
+    # The root is known, so the "solver" returns its guess. The conditions' derivative is a Hessian.
+    root = jax.lax.custom_root(
+        jax.grad(lambda vector: lagrangian(unravel(vector))),
+        known,
+        lambda _, guess: guess,
+        lambda matrix, target: jax.lax.custom_linear_solve(matrix, target, solve, symmetric=True),
+    )
+    return point(unravel(root)[0])
+
+
+def _solve_saddle(
+    matrix: Callable[[Primal], Primal],
+    target: Primal,
+    region: Region,
+    inverse: Vector,
+) -> tuple[Primal, Array]:
+    """Solve [H Aᵀ; A 0] by conjugate gradients where A vanishes. Also whether H is definite there."""
+    root, no_multipliers = jnp.sqrt(inverse), jnp.zeros_like(target[1])
+
+    def hessian(step: Vector) -> Vector:
+        return matrix((step, no_multipliers))[0]
+
+    def along(gradient: Vector) -> Vector:
+        return root * region.unforced(gradient, inverse)
+
+    def product(w: Vector) -> Vector:
+        return along(hessian(root * w))
+
+    def solve(right: Vector) -> tuple[Vector, Array]:
+        w = conjugate_gradients(product, right, jnp.ones_like(root), _TOLERANCE, _MAX_CG_STEPS)
+        return root * w, jnp.abs(product(w) - right).max() <= _LARGEST_RESIDUAL * jnp.abs(
+            right
+        ).max()
+
+    first = jnp.zeros_like(root)
+    if region.rows is not None:
+        first = inverse * region.columns(region.solve_gram(target[1], inverse))
+    # Where the minimum is not unique, a random right side has no solution, and nor has the question.
+    rights = jnp.stack([along(target[0] - hessian(first)), along(noise(len(root)))])
+    steps, solved = jax.lax.map(solve, rights)
+    step, multipliers = first + steps[0], no_multipliers
+    if region.rows is not None:
+        multipliers = region.solve_gram(region.rows(inverse * (target[0] - hessian(step))), inverse)
+    return (step, multipliers), solved.all()
+
+
+@eqx.filter_custom_jvp
+def _guarded(run: Any) -> Adjustment:
+    """`run()`. Its derivative rule only raises an error, before any work is done."""
+    return run()
+
+
+@_guarded.def_jvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise NotImplementedError(
+        "adjust has no derivative under an equilibrium with kinks, such as Wardrop's: the answer "
+        "tends to lie on one. Use Problem(..., equilibrium=Logit(network, prior, scale))"
+    )

@@ -1,0 +1,1 @@
+"""Strategies against local minima, each a method that wraps any other."""
