@@ -36,10 +36,22 @@ reverse_only.defvjp(lambda x: (x**2, x), lambda x, g: (3 * x * g,))
         (lambda x: jnp.abs(x - 1.001), "ok"),
         (reverse_only, "wrong"),
         (lambda x: jnp.sqrt(x - 1), "wrong"),
+        (lambda x: (1e6 * x, jax.lax.stop_gradient(x)), "wrong"),
+        (lambda x: jnp.append(1e9 * x, sine_with_slope(jnp.sin)(x)), "wrong"),
+        (lambda x: {"large": 1e9 * x, "small": 1e-9 * reverse_only(x)}, "wrong"),
+        (lambda x: jnp.append(1e6 * x, jnp.abs(x - 1)), "kink"),
+        (lambda x: (1e9 * x, 1e-9 * jnp.sin(x), 0 * x, jnp.ones(2), x - x), "ok"),
     ],
 )
 def test_gradient_check_verdicts(function, verdict):
     assert irmjax.check_gradient(function, jnp.array([1.0, 2.0, 3.0])).verdict == verdict
+
+
+def test_gradient_check_finds_a_weak_input_beside_a_strong_one():
+    assert not irmjax.check_gradient(
+        lambda x: 1e6 * x[0] + jax.lax.stop_gradient(x[1]), (1.0, 2.0)
+    ).passed
+    assert irmjax.check_gradient(lambda x: 1e6 * x[0] + x[1], (1.0, 2.0)).verdict == "ok"
 
 
 def test_gradient_check_finds_the_kink_of_an_equilibrium():

@@ -58,6 +58,21 @@ def test_assign(folder):
     assert summary(folder)["status"] == "max_iterations"
 
 
+def test_logit_with_a_fixed_total(folder, capsys):
+    logit = ["--equilibrium", "logit", "--logit-scale", "2"]
+    assert main(["assign", *INPUTS[:4], *logit[:2]]) == 2
+    assert "--logit-scale" in capsys.readouterr().err
+    assert main(["assign", *INPUTS[:4], *logit]) == 0
+    flow = pd.read_csv("irmjax-out/flows.csv")["flow"]
+    # Zone 3's trips go directly or by node 2, and each cost is the link's flow.
+    assert_allclose(flow[1], 1.75 / (1 + np.exp(2 * (flow[1] - flow[0] - flow[2]))))
+
+    baseline = ["--method", "lbfgs", "--loss", "huber", "--fixed", "total"]
+    assert main(["adjust", *INPUTS, *logit, *baseline]) == 0
+    assert_allclose(pd.read_csv("irmjax-out/demand.csv")["demand"].sum(), 3.25, rtol=1e-13)
+    assert summary(folder)["objective"] < summary(folder)["prior_objective"]
+
+
 def test_the_paper_config_runs_its_four_starts():
     assert main(["adjust", PAPER]) == 0
     starts = pd.read_csv("irmjax-out/starts.csv")

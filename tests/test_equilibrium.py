@@ -103,6 +103,32 @@ def test_second_derivatives_are_refused():
         )
 
 
+def test_a_cost_that_depends_on_other_links_is_assigned_but_not_differentiated():
+    def coupled(v, share=0.5):
+        return jnp.array([1 + v[0] + share * v[1], 2 + 2 * v[1] + share * v[0]])
+
+    network = irmjax.Network([1, 1], [2, 2], coupled)
+    demand = irmjax.Demand(network, [1], [2], [10.0])
+
+    def flow(trips, roads=network):
+        return irmjax.assign(roads, demand.with_trips(trips)).flow
+
+    assert_allclose(jax.jit(flow)(demand.trips), [8, 2])
+    for differentiated in jax.jacfwd(flow), jax.jacrev(jax.jit(flow)):
+        with pytest.raises(irmjax.InputError, match="other links' flows"):
+            differentiated(demand.trips)
+    with pytest.raises(irmjax.InputError, match="other links' flows"):
+        irmjax.Problem(network, demand, irmjax.link_counts(network, [1], [5]))
+
+    # Where the coupling is itself traced, only the values can tell.
+    @jax.jit
+    def slope(share):
+        return jax.jacfwd(flow)(demand.trips, network.with_cost(lambda v: coupled(v, share)))[:, 0]
+
+    assert np.isnan(slope(0.5)).all()
+    assert_allclose(slope(0.0), [2 / 3, 1 / 3])
+
+
 def test_awkward_network():
     """Huge and text ids, a zone that is no short cut, a free cycle, a loop, and parallel links."""
     big = 2**40
@@ -131,7 +157,8 @@ def test_a_full_route_store_grows():
 @pytest.mark.parametrize("budget", [0, 40, 10**6])
 def test_shortest_paths_match_dijkstra_whatever_core_is_left(budget):
     problem = random_network(budget, n_nodes=30)
-    graph, pairs = problem.network.graph, problem.prior.pairs
+    network, pairs = problem.network.canonical(), problem.prior.canonical().pairs
+    graph = network.graph
     schedule = eliminate(
         *(np.asarray(x, int) for x in (graph.tail, graph.head)),
         np.asarray(graph.usable),
@@ -142,7 +169,7 @@ def test_shortest_paths_match_dijkstra_whatever_core_is_left(budget):
     trees = jax.jit(shortest_trees)(
         eqx.tree_at(lambda g: g.elimination, graph, schedule), pairs, cost, np.inf
     )
-    expected = dijkstra(adjacency(problem.network, cost), indices=pairs.sources)
+    expected = dijkstra(adjacency(network, cost), indices=pairs.sources)
     assert_allclose(trees.least_cost, expected[pairs.source_row, pairs.sinks[pairs.sink_row]])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from scipy.special import huber
 
 import irmjax
 from tests.networks import COUNTED, Oracle, nguyen_dupuis
@@ -28,6 +29,14 @@ def terms():
         "robust": (
             irmjax.Robust(counts),
             lambda d, v, t, u: 50 * np.sum(1 - 1 / (1 + (v[COUNTED] - y) ** 2 / y / 100)),
+        ),
+        "huber": (
+            irmjax.Huber(counts),
+            lambda d, v, t, u: huber(1.345, (v[COUNTED] - y) / np.sqrt(y)).sum(),
+        ),
+        "smooth l1": (
+            irmjax.SmoothL1(counts),
+            lambda d, v, t, u: np.sum(np.sqrt((v[COUNTED] - y) ** 2 / y + 0.01) - 0.1),
         ),
         "gaussian": (
             irmjax.GaussianPrior(prior),

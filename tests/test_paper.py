@@ -11,9 +11,11 @@ from scipy.optimize import minimize
 
 import irmjax
 from irmjax import paper
-from irmjax.irm.merit import largest_penalty
+from irmjax.equilibrium.wardrop import in_canonical_order
+from irmjax.irm.node_arc import NodeArc
 from irmjax.irm.projection import project
 from irmjax.irm.tangent import tangent_space
+from irmjax.problem.bilevel import Bilevel
 from tests.networks import braess, nguyen_dupuis, random_network
 
 TABLE_1 = [[1, 2], [1, 1], [1, 1.5], [1.8, 2]]
@@ -59,11 +61,6 @@ def test_table_1_lists_half_the_squared_flow_of_link_3_too_much():
     assert_allclose(paper.F(problem, restored(problem, trips)) + 0.5 / 12**2, 0.003472, atol=1e-6)
 
 
-def test_step_6_takes_the_largest_penalty_that_is_allowed():
-    assert largest_penalty(0.9, 5.0, 1.0) == 0.9
-    assert_allclose(largest_penalty(0.9, -3.0, 1.0), 1 / 8)  # -3/8 + 7/8 = 1/2
-
-
 @pytest.mark.parametrize("pivoting", [True, False])
 def test_projections_agree_with_slsqp_and_admit_failure(pivoting):
     @functools.partial(jax.jit, static_argnums=4)
@@ -99,8 +96,10 @@ def test_projections_agree_with_slsqp_and_admit_failure(pivoting):
 
 @pytest.mark.parametrize("dense", [True, False])
 def test_the_tangent_space_is_the_null_space_of_the_derivative(dense):
-    problem = irmjax.Problem(*nguyen_dupuis())
-    z = restored(problem, problem.prior.trips)
+    network, prior, counts = nguyen_dupuis()
+    problem = NodeArc(Bilevel(irmjax.Problem(network, prior, counts)))
+    solved = in_canonical_order(network, prior, irmjax.assign(network, prior, gap=1e-14))
+    z = jax.jit(paper.restored_point)(problem, prior.order.sort(prior.trips), solved)
     z = z._replace(beta=jnp.where(z.beta < 1e-9, 0, z.beta))
     vector = np.random.default_rng(0).normal(size=len(ravel_pytree(z)[0]))
 
@@ -124,6 +123,17 @@ def test_table_1_and_random_starts_reach_the_optimum():
     assert (results.iterations[:4] <= np.array(PUBLISHED_ITERATIONS)).all()
 
 
+def test_table_1_with_box_osqp_doing_the_whole_work(monkeypatch):
+    monkeypatch.setattr("irmjax.irm.projection.bound_multipliers", None)
+    problem, method = irmjax.paper_example(), irmjax.IRM(irmjax.Paper(projection="osqp"))
+    for start, published in zip(TABLE_1, PUBLISHED_ITERATIONS, strict=True):
+        result = irmjax.adjust(problem, method, start=start)
+        assert result.converged and result.iterations <= published
+        assert_allclose(result.demand, [1.5, 1.75], atol=1e-6)
+        # The projections themselves met the AGP test, before any search for descent.
+        assert np.nanmin(result.history.tangent_norm) <= method.tangent_tolerance
+
+
 def braess_problem():
     network, prior = braess()
     return irmjax.Problem(
@@ -140,23 +150,14 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_formulations_agree(name):
-    problems, separate = PROBLEMS[name](), 0
-    for problem in problems:
-        reduced, published = (
-            irmjax.adjust(problem),
-            irmjax.adjust(problem, irmjax.IRM(irmjax.Paper())),
-        )
+    """From the same start, with no strategy against local minima on either side."""
+    for problem in PROBLEMS[name]():
+        reduced = irmjax.adjust(problem, irmjax.IRM(irmjax.Reduced(subsidy=0.0)))
+        published = irmjax.adjust(problem, irmjax.IRM(irmjax.Paper()))
         assert reduced.converged and published.converged
         assert reduced.objective < reduced.history.objective[0]
-        if abs(published.objective / reduced.objective - 1) > 1e-2:
-            # Two local minima: then both formulations must confirm the lower.
-            separate += 1
-            lower = min(published, reduced, key=lambda result: result.objective)
-            reduced = irmjax.adjust(problem, start=lower.demand)
-            published = irmjax.adjust(problem, irmjax.IRM(irmjax.Paper()), start=lower.demand)
         assert_allclose(published.objective, reduced.objective, rtol=1e-4)
         assert_allclose(published.demand, reduced.demand, rtol=1e-4, atol=1e-6)
-    assert separate <= len(problems) // 4
 
 
 def test_a_large_problem_is_refused():

@@ -3,11 +3,13 @@
 import argparse
 import importlib
 import sys
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from irmjax import __version__
+from irmjax.cli import cluster
 from irmjax.cli.config import settings_for
 from irmjax.cli.options import GROUPS, Option
 from irmjax.cli.session import EXIT_BAD_INPUT, EXIT_STOPPED_SHORT, Session
@@ -85,7 +87,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             return importlib.import_module(f"irmjax.cli.{command}").run(session)
     except InputError as error:
         print("\n".join(f"error: {line}" for line in str(error).splitlines()), file=sys.stderr)
-        return EXIT_BAD_INPUT
+        return cluster.leave(EXIT_BAD_INPUT)
     except KeyboardInterrupt:
         print("interrupted before there was a result", file=sys.stderr)
-        return EXIT_STOPPED_SHORT
+        return cluster.leave(EXIT_STOPPED_SHORT)
+    except Exception:
+        if cluster.is_joined():
+            traceback.print_exc()
+            cluster.leave(EXIT_STOPPED_SHORT)
+        raise

@@ -10,8 +10,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from irmjax.cli import cluster
 from irmjax.cli.config import Settings
-from irmjax.errors import InputError
 from irmjax.io.faults import log
 from irmjax.status import Status
 
@@ -90,16 +90,4 @@ class Session(logging.Handler):
             with contextlib.suppress(RuntimeError):  # the caller has already started JAX
                 jax.config.update("jax_num_cpu_devices", min(cores or 1, self.settings.starts))
         if self.settings.distributed and self.settings.command == "adjust":
-            rank = {
-                key: int(os.environ[name])
-                for key in ("num_processes", "process_id")
-                if (name := f"JAX_{key.upper()}") in os.environ
-            }
-            try:
-                jax.distributed.initialize(**rank)  # type: ignore[arg-type]
-            except ValueError as error:
-                raise InputError(
-                    f"--distributed: {str(error).splitlines()[0]} Outside a known cluster, set "
-                    "JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
-                ) from error
-            self.leads = jax.process_index() == 0
+            self.leads = cluster.join()

@@ -22,6 +22,9 @@ from irmjax.problem.method import Method, Plateau, State
 from irmjax.problem.result import Adjustment, with_history
 from irmjax.status import Status
 
+# After a change of model, the trust radius is this many times the first.
+_REOPENED = 25
+
 
 class Loop(Method):
     """The method alone, with no strategy around it."""
@@ -132,7 +135,12 @@ class Loop(Method):
 
     def reassess(self, model: Bilevel, state: State) -> State:
         run: Run = state.inner
-        run = run._replace(trials=run.trials._replace(plateau=Plateau.fresh()))
+        # The kinks that were learnt, and that cut the radius, belong to the old model.
+        radius = jnp.where(state.result.iterations > 0, _REOPENED * self.c.radius, self.c.radius)
+        forgotten = {"memory": self.c.formulation.blank_memory(model), "plateau": Plateau.fresh()}
+        run = run._replace(
+            trials=run.trials._replace(radius=radius, rejections=jnp.int32(0), **forgotten)
+        )
         again = Restoration(model.point(state.iterate), run.trials.gap, jnp.int32(Status.RUNNING))
         return replaced(state, inner=run._replace(task=jnp.int32(Task.RESTORE), restoration=again))
 

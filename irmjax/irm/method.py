@@ -1,5 +1,7 @@
 """`IRM`: the loop, inside the strategies that its formulation asks for."""
 
+from typing import Any
+
 from jaxtyping import Array
 
 from irmjax.irm.constants import Constants
@@ -18,6 +20,8 @@ from irmjax.strategies.restarts import Restarted
 _RESTARTS, _TRIALS_PER_DISCOUNT = 4, 2
 # With more unknowns than this, even a smooth minimum is as a rule one of many.
 _HANDFUL = 20
+# Where restarts cost too much, a longer discount with jolts does some of their work.
+_WITHOUT_RESTARTS: dict[str, Any] = {"stages": 8, "jolt": 0.3}
 
 
 class IRM(Constants, Method):
@@ -59,9 +63,11 @@ class IRM(Constants, Method):
         form, has_kinks = self.formulation, not model.problem.equilibrium.smooth
         if not isinstance(form, Reduced):
             return method
+        few = model.n_unknowns <= FEW_UNKNOWNS
         if has_kinks:
-            method = Discounted(method, form.subsidy, steps=_TRIALS_PER_DISCOUNT)
-        by_size = _RESTARTS if has_kinks and model.n_unknowns <= FEW_UNKNOWNS else 0
+            schedule = {} if few else _WITHOUT_RESTARTS
+            method = Discounted(method, form.subsidy, steps=_TRIALS_PER_DISCOUNT, **schedule)
+        by_size = _RESTARTS if has_kinks and few else 0
         if restarts := by_size if form.restarts is None else form.restarts:
             after = [Status.CONVERGED_AT_KINK]
             after += [Status.CONVERGED] * (model.n_unknowns > _HANDFUL)

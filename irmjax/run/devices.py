@@ -62,3 +62,12 @@ def agreed(*numbers: int) -> list[int]:
     if jax.process_count() == 1:
         return list(numbers)
     return multihost_utils.process_allgather(np.array(numbers)).max(axis=0).tolist()
+
+
+def connect() -> None:
+    """Open the channels between processes before any of them compiles.
+
+    Opening them times out after 30 s, and a process that finds its code in the compilation cache
+    can be further ahead of the others than that. Once they are open, it waits.
+    """
+    agreed(0)

@@ -18,7 +18,7 @@ from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.method import Method, State
 from irmjax.problem.problem import Problem, without_names
 from irmjax.problem.result import Adjustment, blank_result
-from irmjax.run.devices import agreed, gathered, over_starts, placed
+from irmjax.run.devices import agreed, connect, gathered, over_starts, placed
 from irmjax.status import Status
 
 _ALL_STEPS = 2**30
@@ -124,6 +124,8 @@ def drive(
 ) -> Progress:
     """Run every unfinished start to its end, updating `progress` in place."""
     problem, status = without_names(problem), progress.results.status
+    if len(status) > 1:
+        connect()
     for growth in range(MAX_GROWTHS + 1):
         if growth:
             status[status == Status.OUT_OF_CAPACITY] = Status.RUNNING

@@ -16,15 +16,14 @@ from irmjax.errors import InputError
 from irmjax.network.costs import LinkCost, Links
 from irmjax.numerics.arrays import Scalar, floats, ratio, replaced
 from irmjax.numerics.cg import Vector
+from irmjax.numerics.grouping import noise
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.method import Method, State, as_method
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, with_answer
 from irmjax.status import Status
 
-# Stage 0 assigns the start as it is. Then each stage has a third of the last one's discount.
-_STAGES, _FADE = 4, 1 / 3
-_OVER = _STAGES + 1
+_FADE = 1 / 3
 
 
 class _Run(NamedTuple):
@@ -40,18 +39,32 @@ class Discounted(Method):
 
     Args:
         subsidy: the first discount on an empty link, as a share of its cost.
-        steps: those of the method in each of four stages; by default a sixteenth of its iterations.
+        stages: each has a third of the last one's discount.
+        steps: those of the method in each stage; by default a sixteenth of its iterations.
+        jolt: between stages every unknown moves at random by about this many spreads, which
+            shakes the iterate out of shallow minima.
     """
 
     method: Method
     subsidy: Scalar
+    stages: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
+    jolt: float = eqx.field(static=True)
 
-    def __init__(self, method: Method, subsidy: Any = 0.4, *, steps: int | None = None) -> None:
+    def __init__(
+        self,
+        method: Method,
+        subsidy: Any = 0.4,
+        *,
+        stages: int = 4,
+        steps: int | None = None,
+        jolt: float = 0.0,
+    ) -> None:
         self.method, self.subsidy = as_method(method), floats(subsidy)
         self.steps = max(2, method.max_iterations // 16) if steps is None else steps
-        if self.steps < 1:
-            raise InputError(f"steps is {steps}: it must be at least 1")
+        self.stages, self.jolt = stages, jolt
+        if min(self.steps, stages) < 1:
+            raise InputError(f"stages is {stages} and steps is {self.steps}: both must be positive")
 
     @property
     def max_iterations(self) -> int:
@@ -62,34 +75,30 @@ class Discounted(Method):
 
     def begin(self, model: Bilevel, x: Vector, result: Adjustment) -> State:
         # A resumed run that is past the discount does not repeat it.
-        early = result.iterations < _STAGES * self.steps
+        early = result.iterations < self.stages * self.steps
         wanted = early & (self.subsidy > 0) & jnp.any(thresholds(model.problem) > 0)
         state = self.method.begin(model, x, result)
-        stage = jnp.int32(jnp.where(wanted, 0, _OVER))
+        stage = jnp.int32(jnp.where(wanted, 0, self.stages + 1))
         return replaced(state, inner=_Run(state.inner, stage, jnp.int32(1)))
 
     def advance(self, model: Bilevel, state: State) -> State:
-        run, before = state.inner, state.result
-        discounting = (run.stage > 0) & (run.stage < _OVER)
-        strength = jnp.where(
-            discounting, jnp.clip(self.subsidy, 0, 1) * _FADE ** (run.stage - 1), 0
-        )
+        run, discounting = state.inner, self._discounts(state.inner.stage)
+        strength = jnp.clip(self.subsidy, 0, 1) * _FADE ** (run.stage - 1) * discounting
         discount = _Discount(thresholds(model.problem), strength, model.alter_cost)
         after = self.method.advance(replaced(model, alter_cost=discount), _unwrapped(state))
 
         # Under a discount nothing is an answer, and no ending is final.
-        result = with_answer(after.result, discounting, before)
-        first = jnp.where(discounting, before.history.objective[0], result.history.objective[0])
-        history = replaced(result.history, objective=result.history.objective.at[0].set(first))
-        ended = discounting & ~after.running & (result.status != Status.OUT_OF_CAPACITY)
-        after = replaced(after, result=replaced(result, history=history))
-        after = after.with_status(jnp.where(ended, Status.RUNNING, result.status))
+        after = replaced(
+            after, result=_with_earlier_answer(after.result, discounting, state.result)
+        )
+        ended = discounting & ~after.running & (after.result.status != Status.OUT_OF_CAPACITY)
+        after = after.with_status(jnp.where(ended, Status.RUNNING, after.result.status))
 
-        next_stage = (run.steps_left <= 1) & (run.stage < _OVER)
-        stage = jnp.where(ended, _OVER, run.stage + next_stage)
-        changed = stage != run.stage
-        after = jax.lax.cond(changed, lambda: self.method.reassess(model, after), lambda: after)
-        steps_left = jnp.where(changed, self.steps + 1, run.steps_left - 1)
+        used_up = (run.steps_left <= 1) & (run.stage <= self.stages)
+        stage = jnp.where(ended, self.stages + 1, run.stage + used_up)
+        begins = stage != run.stage
+        after = jax.lax.cond(begins, lambda: self._at_stage(model, after, stage), lambda: after)
+        steps_left = jnp.where(begins, self.steps + 1, run.steps_left - 1)
         return replaced(after, inner=_Run(after.inner, stage, steps_left))
 
     def reassess(self, model: Bilevel, state: State) -> State:
@@ -98,10 +107,30 @@ class Discounted(Method):
 
     def stop(self, model: Bilevel, state: State, status: Array) -> State:
         run, inner = state.inner, _unwrapped(state)
-        discounting = (run.stage > 0) & (run.stage < _OVER)
+        discounting = self._discounts(run.stage)
         inner = jax.lax.cond(discounting, lambda: self.method.reassess(model, inner), lambda: inner)
         after = self.method.stop(model, inner, status)
-        return replaced(after, inner=_Run(after.inner, jnp.int32(_OVER), run.steps_left))
+        return replaced(after, inner=_Run(after.inner, jnp.int32(self.stages + 1), run.steps_left))
+
+    def _discounts(self, stage: Array) -> Array:
+        """Stage 0 assigns the start as it is, and the one after the last runs to the end."""
+        return (stage > 0) & (stage <= self.stages)
+
+    def _at_stage(self, model: Bilevel, state: State, stage: Array) -> State:
+        if self.jolt:
+            x, size = model.point(state.iterate), self.jolt * (stage > 1) * self._discounts(stage)
+            state = replaced(
+                state, iterate=model.unknowns(model.moved(x, size * noise(len(x), stage)))
+            )
+        return self.method.reassess(model, state)
+
+
+def _with_earlier_answer(result: Adjustment, keep: Array, earlier: Adjustment) -> Adjustment:
+    """The result with the earlier answer, and the earlier value at the start, if `keep` holds."""
+    values = result.history.objective
+    values = values.at[0].set(jnp.where(keep, earlier.history.objective[0], values[0]))
+    history = replaced(result.history, objective=values)
+    return replaced(with_answer(result, keep, earlier), history=history)
 
 
 def _unwrapped(state: State) -> State:

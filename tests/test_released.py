@@ -1,0 +1,85 @@
+"""A program and stored files from release 380e468, used as they were then."""
+
+import json
+import shutil
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import irmjax
+from irmjax import Status, paper, plots
+from irmjax.cli import main
+from tests.conftest import ROOT
+
+NAMES = """
+Adjustment Affine BPR CorrelatedPrior Criteria Demand Entropy Equilibrium GaussianPrior IRM InputError
+LeastSquares MultiStart Network Observations Optax Paper Poisson Problem Reduced Robust Spiess Status
+Term Traffic Uncertainty adam adjust adjust_many as_term assess assign attractions beckmann
+check_gradient check_problem city demand_frame diagnose distance_skim flow_frame journey_times lbfgs
+link_counts link_times make_case paper_example paper_objective productions random_starts read_counts
+read_demand read_network read_observations screenlines trip_lengths write_demand write_report
+"""
+PAPER = "Point R Gamma M M_transpose T F C C_prime lagrangian merit restored_point dense"
+PLOTS = "fit network_map convergence matrix_change uncertainty spread_over_starts taylor_remainders"
+STATUSES = """converged converged_at_kink running max_iterations stalled out_of_capacity invalid_value
+assignment_failed projection_failed interrupted time_limit"""
+FLAGS = """network demand counts nodes toll-factor distance-factor matrix lookup length-unit speed-unit
+keep-unassigned loss prior prior-spread least-spread count-spread hold-out lower-factor upper-factor
+bounds seed-value method formulation gap max-iterations max-seconds starts chunk seed resume distributed
+out demand-format period-hours uncertainty quiet"""
+
+
+def test_names_statuses_and_flags(capsys):
+    for module, names in (irmjax, NAMES), (paper, PAPER), (plots, PLOTS):
+        assert all(callable(getattr(module, name)) for name in names.split())
+    assert [Status(k).name.lower() for k in range(11)] == STATUSES.split()
+    with pytest.raises(SystemExit):
+        main(["adjust", "--help"])
+    assert {f"--{flag}" for flag in FLAGS.split()} <= set(capsys.readouterr().out.split())
+
+
+def test_a_program_of_that_day():
+    problem = irmjax.paper_example()
+    method = irmjax.IRM(irmjax.Reduced(0.2, None), 200, 1.0, 1e8, 0.8, patience=5, gap=1e-9)
+    state = method.init(problem, np.array([1.0, 2.0]))
+    while state.running:
+        state = eqx.filter_jit(method.step)(problem, state)
+    result = state.result
+    assert_allclose([result.demand, state.iterate], [[1.5, 1.75]] * 2, atol=1e-5)
+    assert Status(int(result.status)).converged and result.history.theta[0] == 0.8
+    assert problem.value(result.demand, result.flow, result.pair_time) == result.objective
+    traffic = irmjax.Traffic(result.demand, result.flow, result.cost, result.pair_time)
+    assert problem.objective(traffic) == problem.objective(result.traffic)
+    assert_allclose([problem.lower, problem.scale], [[0, 0], [1, 1]])
+
+    solved = irmjax.assign(problem.network, problem.prior.with_room(2), gap=1e-12, max_rounds=50)
+    z = paper.restored_point(problem, problem.prior.trips, solved)
+    assert_allclose(paper.C(problem, z), 0, atol=1e-9)
+    counts = problem.observations[0]
+    doubled = jax.vmap(lambda y: eqx.tree_at(lambda o: o.observed, counts, y).residuals(traffic))
+    assert_allclose(doubled(2 * counts.observed[None])[0], -counts.observed, atol=1e-5)
+
+
+def test_a_version_1_run_resumes_with_its_own_held_out_counts(tmp_path, monkeypatch, capsys):
+    """The config, the summary and the checkpoint were written by that release, cut short."""
+    shutil.copytree(ROOT / "tests/released/v1", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "out").mkdir()
+    shutil.copy("checkpoint.npz", "out")
+    resume = ["adjust", "run.toml", "--resume", "--out", "out"]
+    assert main([*resume, "--equilibrium", "logit", "--logit-scale", "1"]) == 2
+    assert "equilibrium, logit_scale changed" in capsys.readouterr().err
+
+    assert main(resume) == 0 and main(resume) == 0
+    assert pd.read_csv("out/fit.csv")["held_out"].tolist() == [False, True, False]
+    # As that release finished it.
+    assert_allclose(pd.read_csv("out/demand.csv")["demand"], [1.646948, 2.012421], atol=1e-4)
+    then, now = (
+        json.loads((tmp_path / name).read_text()) for name in ("summary.json", "out/summary.json")
+    )
+    assert now.keys() >= then.keys() and now["settings"].keys() >= then["settings"].keys()
+    assert now["files"] == then["files"] and now["format_version"] == then["format_version"]
