@@ -27,7 +27,9 @@ def one_draw(case: Case, config: SimpleNamespace, rng: np.random.Generator) -> l
 
     def fit(links: np.ndarray) -> tuple[irmjax.Problem, irmjax.Adjustment]:
         problem = irmjax.Problem(
-            network, prior, observe("count", "flow", links[:, None].tolist(), counts[links], links)
+            network,
+            prior,
+            observe("count", "flow", network.order, links[:, None].tolist(), counts[links], links),
         )
         return problem, irmjax.adjust(problem)
 

@@ -8,6 +8,13 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 
+# Small problems spend nearly all their time compiling, so they are compiled the quick way.
+# An unknown flag is fatal, hence the version.
+jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("IRMJAX_TEST_DATA", ROOT.parent / "shared"))
 
@@ -22,6 +29,16 @@ def pytest_configure(config):
 
 @pytest.fixture
 def data():
+    """The public networks, which are large enough to be worth optimised code."""
     if not (DATA / "data" / "tntp").is_dir():
         pytest.skip("the public networks are absent: set IRMJAX_TEST_DATA")
-    return DATA
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield DATA
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_compiled_code():
+    """Each program maps thousands of memory regions, and a process may hold only so many."""
+    yield
+    jax.clear_caches()

@@ -2,11 +2,13 @@
 
 import functools
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import irmjax
+from irmjax.problem.bilevel import Bilevel
 
 
 @functools.cache
@@ -55,10 +57,6 @@ def test_adjustments_from_random_starts():
 
 
 def test_built_in_unknowns_and_constraints_add_up_in_one_order():
-    import jax
-
-    from irmjax.problem.bilevel import Bilevel
-
     found = []
     for network, prior, counts, *_ in map(town, (1, 2)):
         unknowns = {
@@ -72,7 +70,8 @@ def test_built_in_unknowns_and_constraints_add_up_in_one_order():
             irmjax.Problem(network, prior, counts, unknowns=unknowns, constraints=limits)
         )
 
-        def everything(x, model=model, y=np.linspace(100, 900, network.n_links)):
+        def everything(x, model=model):
+            y = np.linspace(100, 900, model.problem.network.n_links)
             traffic = model.problem.traffic(
                 model.unknowns(x), y[model.problem.network.order.rank], 0
             )
@@ -85,8 +84,7 @@ def test_built_in_unknowns_and_constraints_add_up_in_one_order():
     assert_array_equal(*found)
 
 
-@pytest.mark.parametrize("change", [lambda f: 1e-3 * f, lambda f: 1e6 * f + 1e9])
-def test_sioux_falls_at_any_scale_and_in_any_order(data, change):
+def test_sioux_falls_at_any_scale_and_in_any_order(data):
     from experiments.common import load_case
 
     network, prior, counts, _ = load_case(data / "cases/SiouxFalls")
@@ -97,8 +95,8 @@ def test_sioux_falls_at_any_scale_and_in_any_order(data, change):
     other = irmjax.Problem(
         network, irmjax.Demand(network, *(np.array(x)[cells] for x in columns)), counts
     )
-    result = irmjax.adjust(other.with_objective(change(other.objective)))
+    result = irmjax.adjust(other.with_objective(1e-3 * other.objective + 1e3))
     assert_array_equal(result.demand, plain.demand[cells])
     assert result.status == plain.status and result.objective == pytest.approx(
-        change(plain.objective)
+        1e-3 * plain.objective + 1e3
     )

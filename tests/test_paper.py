@@ -16,7 +16,7 @@ from irmjax.irm.node_arc import NodeArc
 from irmjax.irm.projection import project
 from irmjax.irm.tangent import tangent_space
 from irmjax.problem.bilevel import Bilevel
-from tests.networks import braess, nguyen_dupuis, random_network
+from tests.networks import COUNTED, Oracle, braess, nguyen_dupuis, random_network
 
 TABLE_1 = [[1, 2], [1, 1], [1, 1.5], [1.8, 2]]
 PUBLISHED_ITERATIONS = [14, 10, 12, 9]
@@ -143,21 +143,41 @@ def braess_problem():
 
 PROBLEMS = {
     "Braess": lambda: [braess_problem()],
-    "Nguyen-Dupuis": lambda: [irmjax.Problem(*nguyen_dupuis(seed)) for seed in range(8)],
+    "Nguyen-Dupuis": lambda: [
+        irmjax.Problem(*nguyen_dupuis(seed)) for seed in range(10) if seed != 3
+    ],
     "random": lambda: [random_network(0)],
 }
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_formulations_agree(name):
-    """From the same start, with no strategy against local minima on either side."""
     for problem in PROBLEMS[name]():
-        reduced = irmjax.adjust(problem, irmjax.IRM(irmjax.Reduced(subsidy=0.0)))
+        reduced = irmjax.adjust(problem)
         published = irmjax.adjust(problem, irmjax.IRM(irmjax.Paper()))
         assert reduced.converged and published.converged
         assert reduced.objective < reduced.history.objective[0]
         assert_allclose(published.objective, reduced.objective, rtol=1e-4)
         assert_allclose(published.demand, reduced.demand, rtol=1e-4, atol=1e-6)
+
+
+def test_where_they_disagree_each_ends_in_a_local_minimum_of_its_own():
+    """The one draw of ten that is left out above."""
+    network, prior, counts = nguyen_dupuis(3)
+    oracle, p, y = Oracle(3), np.asarray(prior.trips), np.asarray(counts.observed)
+
+    def objective(d):
+        flow = oracle.solve(d)[0][COUNTED]
+        return (
+            np.sum((flow - y) ** 2 / np.maximum(y, 1)) / 2 + np.sum(((d - p) / (0.3 * p)) ** 2) / 2
+        )
+
+    for formulation in irmjax.Reduced(), irmjax.Paper():
+        result = irmjax.adjust(irmjax.Problem(network, prior, counts), irmjax.IRM(formulation))
+        nearby = {"initial_simplex": result.demand + np.eye(5, 4), "xatol": 0.01, "fatol": 1e-8}
+        found = minimize(objective, result.demand, method="Nelder-Mead", options=nearby)
+        assert result.converged
+        assert_allclose(result.objective, found.fun, rtol=1e-5)
 
 
 def test_a_large_problem_is_refused():

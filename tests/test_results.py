@@ -22,7 +22,7 @@ def test_results_show_their_numbers_and_status():
     assert "2 converged" in repr(
         irmjax.adjust_many(problem, [[1, 2], [2, 1], [1, np.nan], [np.nan, 1]], chunk=4)
     )
-    assert "f64[2]" in repr(jax.eval_shape(lambda: result))
+    assert "shape=(2,)" in repr(jax.eval_shape(lambda: result))
 
 
 def test_results_save_and_load(tmp_path):

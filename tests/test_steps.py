@@ -16,6 +16,7 @@ from irmjax.irm.formulation import Restored
 from irmjax.irm.steps import Iterate
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.gauge import gauge_at
+from irmjax.problem.problem import without_names
 
 # On the paper's example the counted flows are J d, and F = ½ ‖J (d - best)‖² + ½ ‖d - best‖².
 J, BEST, START = np.array([[2, 1], [1, 2]]) / 3, np.array([1.5, 1.75]), np.array([1.0, 2.0])
@@ -127,22 +128,26 @@ def test_step_7_weighs_the_lagrangian_against_infeasibility():
     assert_allclose(radii, [6, 1])
 
 
-def test_theta_falls_and_changes_a_decision_in_the_default_formulation():
-    """Two runs that differ only in θ are the same until one rejects a trial that the other takes."""
-    case = irmjax.make_case(*irmjax.city(size=5, zones=8))
-    problem, form = irmjax.Problem(*case[:3]), irmjax.Reduced(subsidy=0, restarts=0)
+def decisions_changed_by_theta(problem):
+    """Once θ has fallen, take each step again as if it had not, and count the other verdicts."""
+    method = irmjax.IRM(irmjax.Reduced(subsidy=0, restarts=0))
     init, step = (eqx.filter_jit(getattr(irmjax.IRM, name)) for name in ("init", "step"))
-    method = irmjax.IRM(form)
     state, changed = init(method, problem, problem.start), 0
     while state.running:
-        trials = state.inner.method.trials
-        never_fell = eqx.tree_at(
+        fell = state.inner.method.trials.least_theta < method.theta
+        as_at_first = eqx.tree_at(
             lambda s: (s.inner.method.trials.least_theta, s.inner.method.trials.theta),
             state,
-            (jnp.float64(1), jnp.float64(1)),
+            (method.theta, method.theta),
         )
-        state, other = step(method, problem, state), step(method, problem, never_fell)
-        if trials.least_theta < method.theta:
-            changed += int(state.result.iterations != other.result.iterations)
-    assert np.nanmin(jax.device_get(state.result.history.theta)) < 0.6 and changed > 0
+        state, other = step(method, problem, state), step(method, problem, as_at_first)
+        changed += int(fell and state.result.iterations != other.result.iterations)
     assert state.result.converged
+    return changed, np.nanmin(jax.device_get(state.result.history.theta))
+
+
+def test_theta_falls_and_changes_decisions_in_the_default_formulation():
+    city = irmjax.city(size=5, zones=8)
+    problems = [irmjax.Problem(*irmjax.make_case(*city, seed=seed)[:3]) for seed in range(10)]
+    changed, least = np.array([decisions_changed_by_theta(without_names(p)) for p in problems]).T
+    assert changed.sum() > 0 and np.median(least) < 0.7

@@ -85,12 +85,12 @@ def change(values, network, demand):
 
 @functools.cache
 def own_problem():
-    """Three unknowns, of which one ends on a bound, with one inequality that binds."""
+    """Three unknowns, with an inequality that binds."""
     network, prior, counts = nguyen_dupuis()
     unknowns = irmjax.Unknowns(
         Changes(1.0, [1.0, 1.0]), change, lower=0.5, upper=Changes(2, [1.3, 2])
     )
-    budget = irmjax.Constraint(lambda trips, values: values.widening.sum(), upper=2.25)
+    budget = irmjax.Constraint(lambda trips, values: values.widening.sum(), upper=2.05)
     problem = irmjax.Problem(network, prior, counts, unknowns=unknowns, constraints=budget)
 
     def objective(x):
@@ -99,10 +99,13 @@ def own_problem():
         flow = oracle.solve(x[0] * np.asarray(prior.trips))[0]
         return np.sum((flow[COUNTED] - y) ** 2 / y) / 2 + np.sum(((x - 1) / 0.3) ** 2) / 2
 
-    limits = {"type": "ineq", "fun": lambda x: 2.25 - x[1] - x[2]}
+    limits = {"type": "ineq", "fun": lambda x: 2.05 - x[1] - x[2]}
     bounds = [(0.5, 2), (0.5, 1.3), (0.5, 2)]
-    return problem, minimize(
-        objective, np.ones(3), bounds=bounds, constraints=limits, tol=1e-10, options={"eps": 1e-6}
+    exact = {"tol": 1e-10, "options": {"eps": 1e-6}}
+    return (
+        problem,
+        objective,
+        minimize(objective, np.ones(3), bounds=bounds, constraints=limits, **exact),
     )
 
 
@@ -112,18 +115,21 @@ def own_problem():
     ids=["paper", "lbfgs", "spiess"],
 )
 def test_a_pytree_of_ones_own_goes_through_every_method(method, closeness):
-    problem, best = own_problem()
+    problem, objective, best = own_problem()
     result = irmjax.adjust(problem, method)
-    assert_allclose(result.objective, best.fun, rtol=closeness)
-    assert result.unknowns.widening.sum() <= 2.25 + 1e-12
+    assert_allclose(result.objective, objective(np.append(*result.unknowns)), rtol=1e-5)
+    assert result.objective <= best.fun * (1 + closeness)
+    assert result.unknowns.widening.sum() <= 2.05 + 1e-12
 
 
 def test_a_pytree_of_ones_own_goes_through_batches_and_files(tmp_path):
-    problem, best = own_problem()
+    problem, _, best = own_problem()
     found = irmjax.adjust_many(problem, irmjax.random_starts(problem, 3), chunk=3)
     assert found.results.converged.all() and isinstance(found.best.unknowns, Changes)
-    assert_allclose(np.append(*found.best.unknowns), best.x, atol=1e-4)
-    assert_allclose(found.best.demand, best.x[0] * problem.prior.trips, rtol=1e-4)
+    from_prior = jax.tree.map(lambda x: x[0], found.results)
+    assert_allclose(np.append(*from_prior.unknowns), best.x, atol=1e-4)
+    assert_allclose(from_prior.unknowns.widening.sum(), 2.05, rtol=1e-13)
+    assert_allclose(from_prior.demand, best.x[0] * problem.prior.trips, rtol=1e-4)
     assert "unknowns.widening" in str(found)
 
     irmjax.save_result(tmp_path / "found.npz", found)

@@ -55,7 +55,7 @@ def build_equilibrium(s: Settings, inputs: Inputs) -> LowerLevel:
             "--equilibrium logit and --logit-scale go together. The scale is per unit of cost: "
             "for costs in minutes, try 2"
         )
-    if s.equilibrium == "logit":
+    if s.equilibrium == "logit" and s.command != "check":  # its routes take an assignment
         return Logit(inputs.network, inputs.demand, s.logit_scale)
     return Wardrop()
 

@@ -1,10 +1,12 @@
 """Each origin's bush: an acyclic set of links that its trips may use.
 
-A stop is a node in one origin's bush, and an arc is a link in one. All bushes are swept together,
-in steps whose arcs do not depend on each other.
+A stop is a node where one origin's routes start, end, part or meet, and an arc is the stretch of
+links from one stop to the next. All bushes are swept together, in steps whose arcs do not depend on
+each other.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,30 +17,46 @@ from jaxtyping import Array, Float, Int
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
+from irmjax.network.costs import Links
 from irmjax.network.demand import Demand
 from irmjax.network.elimination import Column, in_steps
 from irmjax.network.network import Network
 from irmjax.network.survey import adjacency
 from irmjax.numerics.arrays import indices
 from irmjax.numerics.chunks import take
+from irmjax.numerics.grouping import scramble
 
 # Distances that differ by less than this share of the dearest link's cost count as equal.
 _TIE = 1e-7
 _WIDEST_STEP = 4096
 
 Stops = Float[Array, " stops"]
+Stretches = Float[Array, " stretches"]
 Arcs = Float[Array, "steps width"]
 
 
 class Bushes(eqx.Module):
-    """Padding arcs join the last stop to itself, on a link one past the last."""
+    """Padding arcs join the last stop to itself, on the last stretch, which is empty.
+
+    Stretch `holder[i]` holds link `member[i]`.
+    """
 
     tail: Int[Array, "steps width"]
     head: Int[Array, "steps width"]
-    link: Int[Array, "steps width"]
+    stretch: Int[Array, "steps width"]
     roots: Int[Array, " origins"]
     ends: Int[Array, " cells"]
+    holder: Int[Array, " members"]
+    member: Int[Array, " members"]
     n_stops: int = eqx.field(static=True)
+    n_stretches: int = eqx.field(static=True)
+    n_links: int = eqx.field(static=True)
+
+    def along_stretches(self, values: Links) -> Stretches:
+        return _at(jnp.zeros(self.n_stretches), self.holder, "add", take(values, self.member))
+
+    def onto_links(self, flow: Stretches) -> Links:
+        return _at(jnp.zeros(self.n_links), self.member, "add", take(flow, self.holder))
 
     def sweep(self, visit: Callable[..., Any], carry: Any, *arcs: Arcs, back: bool = False) -> Any:
         """`carry = visit(carry, tail, head, *values)` for each step, away from the origins or back."""
@@ -61,7 +79,7 @@ class Bushes(eqx.Module):
             return _at(x, end, "add", weight * take(x, start))
 
         def solver(back: bool) -> Callable[[Any, Stops], Stops]:
-            return lambda _, b: self.sweep(lambda *step: carry(*step, back), b, weight, back=back)
+            return lambda _, b: self.sweep(partial(carry, back=back), b, weight, back=back)
 
         def matrix(x: Stops) -> Stops:
             start, end = (self.head, self.tail) if back else (self.tail, self.head)
@@ -86,22 +104,48 @@ def grow_bushes(network: Network, demand: Demand, cost: np.ndarray) -> Bushes:
     roots = np.arange(len(pairs.sources)) * n_nodes + np.asarray(pairs.sources)
     ends = np.asarray(pairs.source_row, int) * n_nodes + np.asarray(pairs.sinks)[pairs.sink_row]
 
-    useful = _reaches(ends, tail, head, len(roots) * n_nodes)
-    useful[roots] = True
+    size = len(roots) * n_nodes
+    useful = _reaches(ends, tail, head, size)
     tail, head, link = (column[useful[head]] for column in (tail, head, link))
-    depth = _depths(roots, tail, head, len(useful))
-    # Stops are numbered by depth, so that a sweep reads memory in order.
-    stops = np.flatnonzero(useful)
-    number = np.zeros(len(useful), int)
-    number[stops[np.argsort(depth[stops], kind="stable")]] = np.arange(len(stops))
+    is_stop = useful & ((np.bincount(head, None, size) != 1) | (np.bincount(tail, None, size) != 1))
+    is_stop[roots] = is_stop[ends] = True
+    tail, head, stretch, members = _stretches(tail, head, link, is_stop)
 
-    arcs = np.stack([number[tail], number[head], link], axis=1)
-    by_head = np.argsort(arcs[:, 1], kind="stable")
-    width = int(np.clip(len(arcs) / (4 * depth.max() + 1), 8, _WIDEST_STEP))
-    padding = [len(stops), len(stops), network.n_links]
+    # Stops are numbered by depth, so that a sweep reads memory in order.
+    depth, stops = _depths(roots, tail, head, size), np.flatnonzero(is_stop)
+    number = np.zeros(size, int)
+    number[stops[np.argsort(depth[stops], kind="stable")]] = np.arange(len(stops))
+    arcs = np.stack([number[tail], number[head], stretch], axis=1)
+    by_head, n_stretches = np.argsort(arcs[:, 1], kind="stable"), int(stretch.max(initial=-1)) + 1
+    width = int(np.clip(len(arcs) / (3 * depth.max() + 1), 8, _WIDEST_STEP))
+    padding = [len(stops), len(stops), n_stretches]
     steps = in_steps(arcs[by_head], depth[head[by_head]], width, padding)
-    columns = (*steps.transpose(2, 0, 1), number[roots], number[ends])
-    return Bushes(*map(indices, columns), len(stops) + 1)  # type: ignore[call-arg, arg-type]
+    columns: list[Any] = [*steps.transpose(2, 0, 1), number[roots], number[ends], *members]
+    sizes: list[Any] = [len(stops) + 1, n_stretches + 1, network.n_links]
+    return Bushes(*map(indices, columns), *sizes)
+
+
+def _stretches(
+    tail: Column, head: Column, link: Column, is_stop: np.ndarray
+) -> tuple[Column, Column, Column, np.ndarray]:
+    """Arcs as tails, heads and numbers of stretches; and (stretch, link) for each distinct one."""
+    last = np.flatnonzero(is_stop[head])
+    entering = np.zeros(len(is_stop), int)
+    entering[head] = np.arange(len(head))
+    arc, at, walked = np.arange(len(last)), last, [np.zeros((2, 0), int)]
+    first = last.copy()
+    while len(arc):
+        walked.append(np.stack([arc, link[at]]))
+        first[arc], goes_on = at, ~is_stop[tail[at]]
+        arc, at = arc[goes_on], entering[tail[at[goes_on]]]
+    arc, member = np.concatenate(walked, axis=1)
+
+    # Many origins share a stretch. Sums of random numbers, one per link, tell which.
+    key = np.zeros(len(last), np.uint64)
+    np.add.at(key, arc, np.asarray(scramble(jnp.arange(link.max(initial=0) + 1)))[member])
+    _, example, stretch = np.unique(key, return_index=True, return_inverse=True)
+    listed = example[stretch[arc]] == arc
+    return tail[first], head[last], stretch, np.stack([stretch[arc[listed]], member[listed]])
 
 
 def _leading_away(network: Network, sources: Column, cost: np.ndarray) -> tuple[Column, Column]:

@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -43,7 +43,7 @@ class Logit(Loading):
     scale: Scalar
     bushes: Bushes
     wardrop_flow: Links
-    _built_for: tuple[Any, ...] = eqx.field(static=True)
+    _built_for: list[Array]
     symmetric: ClassVar[bool] = True
 
     def __init__(self, network: Network, demand: Demand, scale: Any) -> None:
@@ -62,7 +62,7 @@ class Logit(Loading):
         return replaced(self, scale=_checked(scale))
 
     def check(self, network: Network, demand: Demand) -> None:
-        if self._built_for != _outline(network, demand):
+        if not all(map(_may_be_equal, self._built_for, _outline(network, demand))):
             raise InputError("this Logit was built for other links or cells: build another")
 
     def unsolved(self, network: Network, demand: Demand) -> Equilibrium:
@@ -71,9 +71,11 @@ class Logit(Loading):
 
     def load(self, network: Network, demand: Demand, cost: Links) -> tuple[Links, Cells]:
         bushes, choices = self.bushes, self._choices(network, demand, cost)
-        flow = self._on_links(network, choices.share * take(choices.passing, bushes.head))
+        on_arcs = choices.share * take(choices.passing, bushes.head)
+        flow = bushes.onto_links(add_at(jnp.zeros(bushes.n_stretches), bushes.stretch, on_arcs))
         paid = add_at(jnp.zeros(bushes.n_stops), bushes.head, choices.share * choices.cost)
-        return flow, demand.order.unsort(take(bushes.carried(choices.share, paid), bushes.ends))
+        mean_cost = take(bushes.carried(choices.share, paid), bushes.ends)
+        return network.order.unsort(flow), demand.order.unsort(mean_cost)
 
     def load_derivative(self, network: Network, demand: Demand, cost: Links) -> Derivative:
         """Flows by two fused sweeps, which is faster; pair times by automatic differentiation."""
@@ -93,11 +95,13 @@ class Logit(Loading):
 
     def _choices(self, network: Network, demand: Demand, link_cost: Links) -> _Choices:
         bushes = self.bushes
-        cost = take(jnp.pad(network.order.sort(link_cost), (0, 1)), bushes.link)
+        cost = take(bushes.along_stretches(network.order.sort(link_cost)), bushes.stretch)
         # Measuring from the least cost prevents underflow. It cancels in the shares, so it is frozen.
         least = bushes.least_costs(frozen(cost))
         detour = take(least, bushes.tail) + cost - take(least, bushes.head)
-        weight = jnp.where(bushes.link < network.n_links, jnp.exp(-self.scale * detour), 0)
+        weight = jnp.where(
+            bushes.stretch < bushes.n_stretches - 1, jnp.exp(-self.scale * detour), 0
+        )
         at_roots = jnp.zeros(bushes.n_stops).at[bushes.roots].set(1).at[-1].set(1)
         routes = bushes.carried(weight, at_roots)
         share = weight * take(routes, bushes.tail) / take(routes, bushes.head)
@@ -108,31 +112,29 @@ class Logit(Loading):
         self, network: Network, demand: Demand, choices: _Choices, trips: Cells, cost: Links
     ) -> tuple[Cells, Links]:
         """Changes of (trips, costs) → of (expected least costs, flows). It is its own transpose."""
-        bushes, cost = self.bushes, jnp.pad(network.order.sort(cost), (0, 1))
+        bushes, cost = self.bushes, self.bushes.along_stretches(network.order.sort(cost))
 
-        def average(dearer: Stops, tail: Array, head: Array, link: Array, share: Array) -> Stops:
-            return add_at(dearer, head, share * (take(dearer, tail) + take(cost, link)))
+        def average(dearer: Stops, tail: Array, head: Array, stretch: Array, share: Array) -> Stops:
+            return add_at(dearer, head, share * (take(dearer, tail) + take(cost, stretch)))
 
-        dearer = bushes.sweep(average, jnp.zeros(bushes.n_stops), bushes.link, choices.share)
+        dearer = bushes.sweep(average, jnp.zeros(bushes.n_stops), bushes.stretch, choices.share)
 
-        def reload(sums: tuple, tail: Array, head: Array, link: Array, share: Array) -> tuple:
+        def reload(sums: tuple, tail: Array, head: Array, stretch: Array, share: Array) -> tuple:
             passing, flow = sums
-            excess = take(dearer, tail) + take(cost, link) - take(dearer, head)
+            excess = take(dearer, tail) + take(cost, stretch) - take(dearer, head)
             change = share * (
                 take(passing, head) - self.scale * take(choices.passing, head) * excess
             )
-            return add_at(passing, tail, change), add_at(flow, link, change)
+            return add_at(passing, tail, change), add_at(flow, stretch, change)
 
         start = self._on_stops(demand, trips), jnp.zeros_like(cost)
-        flow = bushes.sweep(reload, start, bushes.link, choices.share, back=True)[1]
-        return demand.order.unsort(take(dearer, bushes.ends)), network.order.unsort(flow[:-1])
+        flow = bushes.sweep(reload, start, bushes.stretch, choices.share, back=True)[1]
+        return demand.order.unsort(take(dearer, bushes.ends)), network.order.unsort(
+            bushes.onto_links(flow)
+        )
 
     def _on_stops(self, demand: Demand, trips: Cells) -> Stops:
         return add_at(jnp.zeros(self.bushes.n_stops), self.bushes.ends, demand.order.sort(trips))
-
-    def _on_links(self, network: Network, values: Arcs) -> Links:
-        sums = add_at(jnp.zeros(network.n_links + 1), self.bushes.link, values)
-        return network.order.unsort(sums[:-1])
 
 
 def _checked(scale: Any) -> Scalar:
@@ -142,5 +144,11 @@ def _checked(scale: Any) -> Scalar:
     return value
 
 
-def _outline(network: Network, demand: Demand) -> tuple[Any, ...]:
-    return network.from_node, network.to_node, demand.zone_ids, demand.n_cells
+def _outline(network: Network, demand: Demand) -> list[Array]:
+    """What the routes rest on, in canonical order."""
+    graph = network.canonical_graph
+    return [graph.tail, graph.head, graph.usable, *jax.tree.leaves(demand.canonical_pairs)]
+
+
+def _may_be_equal(a: Array, b: Array) -> bool:
+    return a.shape == b.shape and (is_traced((a, b)) or np.array_equal(a, b))

@@ -37,9 +37,9 @@ class Equilibrium(Displayed):
     flow: Links
     cost: Links
     pair_time: Cells
-    relative_gap: Scalar = eqx.field(default=0.0, converter=floats)
-    rounds: Int[Array, ""] = eqx.field(default=1, converter=indices)
-    status: Int[Array, ""] = eqx.field(default=Status.CONVERGED, converter=indices)
+    relative_gap: Scalar | Any = eqx.field(default=0.0, converter=floats)
+    rounds: Int[Array, ""] | Any = eqx.field(default=1, converter=indices)
+    status: Int[Array, ""] | Any = eqx.field(default=Status.CONVERGED, converter=indices)
     routes: Any = None
 
     @property
@@ -85,6 +85,8 @@ class LowerLevel(eqx.Module):
     smooth: ClassVar[bool] = False
     # Roughly the relative error of flows per unit of relative gap.
     error_per_gap: ClassVar[float] = 1.0
+    # The tolerance for derivatives that only shape a step.
+    rough: ClassVar[float] = 3e-2
 
     @abc.abstractmethod
     def solve(

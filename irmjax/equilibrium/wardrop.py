@@ -31,6 +31,7 @@ class Wardrop(LowerLevel):
 
     master: solver.Master = eqx.field(default=newton_master, static=True, repr=False)
     error_per_gap: ClassVar[float] = 300.0
+    rough: ClassVar[float] = 3e-3
 
     def unsolved(self, network: Network, demand: Demand) -> Equilibrium:
         return solver.unsolved(network, demand)

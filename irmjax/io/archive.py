@@ -48,9 +48,9 @@ def adjustment_arrays(result: Adjustment) -> dict[str, Any]:
     return arrays | {f"history_{name}": getattr(result.history, name) for name in _HISTORY}
 
 
-def adjustment_from(stored: Mapping[str, np.ndarray], unknowns: Any = None) -> Adjustment:
+def adjustment_from(stored: Mapping[str, Any], unknowns: Any = None) -> Adjustment:
     history = History(**{name: stored[f"history_{name}"] for name in _HISTORY})
     # Version 1 checkpoints do not say why a run stalled.
-    figures = {"stall": np.zeros_like(stored["status"])}
+    figures: dict[str, Any] = {"stall": np.zeros_like(stored["status"])}
     figures |= {name: stored[name] for name in _FIGURES if name != "stall" or name in stored}
     return Adjustment(history=history, unknowns=unknowns, **figures)

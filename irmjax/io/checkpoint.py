@@ -17,6 +17,9 @@ _IMPLIED_BY_VERSION_1 = {
     "equilibrium": "wardrop",
     "logit_scale": None,
     "fixed": None,
+    "projection": "pivoting",
+    "subsidy": None,
+    "restarts": None,
     "hold_out_by": "rows",
 }
 

@@ -8,14 +8,12 @@ from irmjax.irm.assigned import Assigned
 from irmjax.numerics.cg import Vector
 from irmjax.problem.bilevel import Bilevel
 
-# Hessian products only shape a step, so their rerouting may be rough.
-ROUGH = 3e-3
-
 
 def hessian_product(
-    model: Bilevel, at: Assigned, tolerance: float
+    model: Bilevel, at: Assigned, tolerance: float | None = None
 ) -> Callable[[Vector], tuple[Vector, Vector]]:
-    """The function from a step p to Bp, and to the change of y along it."""
+    """The function from a step p to Bp, and to the change of y along it. Rough by default."""
+    tolerance = tolerance or model.problem.equilibrium.rough
     jacobian = model.jacobian(at.x, at.equilibrium, at.linearisation, tolerance)
     _, hessian = jax.linearize(jax.grad(model.F, (0, 1)), at.x, at.y)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from irmjax.irm.assigned import Assigned
 from irmjax.irm.formulation import Cauchy, Formulation, Residual, Restored, TangentSet, Trial
-from irmjax.irm.quadratic import ROUGH, hessian_product
+from irmjax.irm.quadratic import hessian_product
 from irmjax.numerics.arrays import Scalar, floats, ratio
 from irmjax.numerics.box_qp import Effort, minimise_quadratic
 from irmjax.numerics.cg import Vector
@@ -106,7 +106,7 @@ class _Tangent(TangentSet):
     def optimise(self, cauchy: Cauchy, enough: Scalar, needed: Array) -> Trial:
         model, at, gradient, radius = self.model, self.at, cauchy.data, self.radius
         damping, secants = _DAMPING / radius * self.gauge.metric, self.kinks.secants
-        hessian = hessian_product(model, at, ROUGH)
+        hessian = hessian_product(model, at)
 
         def product(step: Vector) -> tuple[Vector, Any]:
             image, response = hessian(step)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Int
 
 from irmjax.irm.assigned import Assigned
 from irmjax.irm.bundle import Bundle
-from irmjax.irm.quadratic import ROUGH, exact_hessian_product, hessian_product
+from irmjax.irm.quadratic import exact_hessian_product, hessian_product
 from irmjax.numerics.arrays import Scalar, first_status, ratio, select
 from irmjax.numerics.box_qp import Effort, Step, minimise_quadratic
 from irmjax.numerics.cg import Vector
@@ -186,7 +186,7 @@ def _hessian(model: Bilevel, at: Assigned) -> Callable[[Vector], Vector]:
     small = len(at.x) <= SMALL
     if small and model.problem.equilibrium.smooth:
         return exact_hessian_product(model, at)
-    product = hessian_product(model, at, 1e-10 if small else ROUGH)
+    product = hessian_product(model, at, 1e-10 if small else None)
     return lambda step: product(step)[0]
 
 
@@ -217,10 +217,12 @@ def _extended(
 
     entry = gradient - image, error
     entry = select(blocked, (wall, jnp.maximum(wall @ step, 0)), entry)
-    entry = select(moves, (gradient, 0.0), entry)
+    entry = select(moves, (gradient, jnp.zeros(())), entry)
     bundle = select(moves, bundle.moved(step, image, fall), bundle)
     # Newton's probe is far off, so the bundle begins again with the present gradient alone.
-    entry = select((state.probes == 0) | ~tried.usable, (model.scale * at.gradient, 0.0), entry)
+    entry = select(
+        (state.probes == 0) | ~tried.usable, (model.scale * at.gradient, jnp.zeros(())), entry
+    )
     bundle = bundle._replace(used=bundle.used & (state.probes > 0))
     return bundle.with_entry(*entry, blocked)
 

@@ -112,7 +112,7 @@ def cost_and_slope(cost: LinkCost, flow: Links) -> tuple[Links, Links]:
 
 
 @eqx.filter_jit
-def is_separable(cost: LinkCost, flow: Links) -> Bool[Array, ""]:
+def is_separable(cost: LinkCost, flow: Any) -> Bool[Array, ""]:
     """Whether, at these flows, each link's cost responds to its own flow alone."""
     if type(cost) in (BPR, Affine):
         return jnp.array(True)

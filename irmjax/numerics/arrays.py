@@ -1,7 +1,8 @@
 """Float64 conversion and small helpers for arrays and pytrees."""
 
 import copy
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -70,6 +71,10 @@ def first_status(*cases: tuple[Array | bool, Status | Array]) -> Int[Array, ""]:
     for holds, outcome in reversed(cases):
         status = jnp.where(holds, jnp.int32(outcome), status)
     return status
+
+
+def among(status: Array, statuses: Iterable[Status]) -> Bool[Array, ""]:
+    return functools.reduce(jnp.logical_or, (status == s for s in statuses), jnp.array(False))
 
 
 def own_transpose(symmetric: Callable[[Tree], Tree], argument: Tree) -> Tree:

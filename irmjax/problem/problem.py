@@ -14,7 +14,7 @@ from irmjax.errors import InputError
 from irmjax.network.costs import COUPLED, Links, known_to_be_coupled
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import Scalar, floats, replaced
+from irmjax.numerics.arrays import Scalar, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.order import Order
 from irmjax.problem.constraints import Constraint, as_constraint
@@ -121,8 +121,6 @@ class Problem(eqx.Module):
         """Trips per cell; or values of the unknowns, as their pytree or laid end to end."""
         if self.unknowns is None:
             return self.prior.with_trips(given).trips
-        if eqx.is_array(given) and given.shape == self.lower.shape:
-            return floats(given)
         return self.unknowns.vector(given)
 
     def inputs(self, x: Any) -> tuple[Network, Demand]:

@@ -69,9 +69,14 @@ class Unknowns(eqx.Module):
         """The pytree whose leaves, laid end to end, are `vector`."""
         return ravel_pytree(self.start)[1](vector)
 
-    def vector(self, values: Any, name: str = "start") -> Vector:
-        """The inverse of `values`."""
-        return flat(self._like(values, name))
+    def vector(self, given: Any) -> Vector:
+        """The inverse of `values`. A vector is returned as it is."""
+        given, size = arrays(given), self.order.rank.shape
+        if not eqx.is_array(given) or (eqx.is_array(self.start) and given.shape != size):
+            return flat(self._like(given, "the start"))
+        if given.shape != size:
+            raise InputError(f"the start has shape {given.shape}, but there are {size[0]} unknowns")
+        return given
 
     def _like(self, given: Any, name: str) -> PyTree:
         given = arrays(given)

@@ -14,7 +14,7 @@ from irmjax.numerics.arrays import floats, is_traced
 from irmjax.numerics.display import Displayed, described
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.method import Method, as_method
-from irmjax.problem.problem import Problem
+from irmjax.problem.problem import Problem, without_names
 from irmjax.problem.result import Adjustment, unknowns_of
 from irmjax.problem.unknowns import RELATIVE_SPREAD, arrays
 from irmjax.run.driver import Callback, Progress, drive, fresh_progress, resumed_progress, run_steps
@@ -153,12 +153,13 @@ def _closes_over_tracers(problem: Problem) -> bool:
     ):
         return False
 
-    def read_everything() -> Any:
-        model = Bilevel(problem)
-        x = model.point(problem.start)
-        return x, model.F(x, model.response(model.unsolved()))
+    return is_traced(_read_everything(without_names(problem)))
 
-    return is_traced(jax.make_jaxpr(read_everything)().consts)
+
+@eqx.filter_jit
+def _read_everything(problem: Problem) -> Array:
+    model = Bilevel(problem)
+    return model.F(model.point(problem.start), model.response(model.unsolved()))
 
 
 @eqx.filter_jit

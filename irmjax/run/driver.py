@@ -92,7 +92,7 @@ def fresh_progress(problem: Problem, method: Method, starts: np.ndarray) -> Prog
     if problem.unknowns is None:
         results.demand[:] = starts
     else:
-        values = jax.tree.map(np.array, jax.vmap(problem.values)(starts))
+        values = jax.tree.map(np.array, jax.vmap(problem.values)(jnp.asarray(starts)))
         results = replaced(results, unknowns=values)
     return Progress(results, np.array(starts))
 

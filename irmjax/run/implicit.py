@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from irmjax.equilibrium.lower_level import Equilibrium
-from irmjax.numerics.arrays import Scalar, frozen, replaced
+from irmjax.numerics.arrays import Scalar, frozen, ratio, replaced
 from irmjax.numerics.cg import Vector, conjugate_gradients
 from irmjax.numerics.grouping import noise
 from irmjax.numerics.region import Region
@@ -109,7 +109,9 @@ def _solve_saddle(
         return root * region.unforced(gradient, inverse)
 
     def product(w: Vector) -> Vector:
-        return along(hessian(root * w))
+        # Rounding leaves a little of w outside the subspace. There the operator is the identity.
+        inside = along(ratio(w, root))
+        return along(hessian(root * inside)) + w - inside
 
     def solve(right: Vector) -> tuple[Vector, Array]:
         w = conjugate_gradients(product, right, jnp.ones_like(root), _TOLERANCE, _MAX_CG_STEPS)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Int
 
 from irmjax.errors import InputError
 from irmjax.network.costs import LinkCost, Links
-from irmjax.numerics.arrays import Scalar, floats, ratio, replaced
+from irmjax.numerics.arrays import Scalar, among, floats, ratio, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.grouping import noise
 from irmjax.problem.bilevel import Bilevel
@@ -24,6 +24,8 @@ from irmjax.problem.result import Adjustment, with_answer
 from irmjax.status import Status
 
 _FADE = 1 / 3
+_SETTLED = Status.CONVERGED, Status.CONVERGED_AT_KINK, Status.STALLED
+_PASSED_ON = Status.RUNNING, Status.OUT_OF_CAPACITY
 
 
 class _Run(NamedTuple):
@@ -91,11 +93,12 @@ class Discounted(Method):
         after = replaced(
             after, result=_with_earlier_answer(after.result, discounting, state.result)
         )
-        ended = discounting & ~after.running & (after.result.status != Status.OUT_OF_CAPACITY)
-        after = after.with_status(jnp.where(ended, Status.RUNNING, after.result.status))
+        settled = (run.stage <= self.stages) & among(after.result.status, _SETTLED)
+        failed = discounting & ~settled & ~among(after.result.status, _PASSED_ON)
+        after = after.with_status(jnp.where(settled | failed, Status.RUNNING, after.result.status))
 
-        used_up = (run.steps_left <= 1) & (run.stage <= self.stages)
-        stage = jnp.where(ended, self.stages + 1, run.stage + used_up)
+        used_up = (run.stage <= self.stages) & (settled | (run.steps_left <= 1))
+        stage = jnp.where(failed, self.stages + 1, run.stage + used_up)
         begins = stage != run.stage
         after = jax.lax.cond(begins, lambda: self._at_stage(model, after, stage), lambda: after)
         steps_left = jnp.where(begins, self.steps + 1, run.steps_left - 1)

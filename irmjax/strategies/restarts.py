@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from irmjax.errors import InputError
-from irmjax.numerics.arrays import first_status, replaced
+from irmjax.numerics.arrays import among, first_status, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.grouping import noise
 from irmjax.problem.bilevel import Bilevel
@@ -89,7 +89,7 @@ class Restarted(Method):
 
         mean_length = result.iterations / (run.restarts + 1)
         affordable = result.iterations + mean_length <= self.budget
-        wanted = _among(attempt.result.status, self.after) & (run.restarts < self.restarts)
+        wanted = among(attempt.result.status, self.after) & (run.restarts < self.restarts)
         return jax.lax.cond(
             wanted & affordable & ~run.stopping,
             lambda: self._again(model, run, result),
@@ -124,7 +124,7 @@ class Restarted(Method):
 def _combined(earlier: Adjustment, attempt: Adjustment, is_restart: Array) -> Adjustment:
     """The result of all attempts so far."""
     keeps = is_restart & ~(attempt.objective < earlier.objective)
-    speaks = ~keeps | _among(attempt.status, (Status.RUNNING, *_CUT_SHORT))
+    speaks = ~keeps | among(attempt.status, (Status.RUNNING, *_CUT_SHORT))
     status = first_status((speaks, attempt.status), (True, earlier.status))
 
     own = replaced(
@@ -146,7 +146,3 @@ def _combined(earlier: Adjustment, attempt: Adjustment, is_restart: Array) -> Ad
         assignments=earlier.assignments + attempt.assignments,
         history=history,
     )
-
-
-def _among(status: Array, statuses: Iterable[Status]) -> Bool[Array, ""]:
-    return jnp.isin(status, jnp.array([int(s) for s in statuses], jnp.int32))
