@@ -11,6 +11,8 @@ from scipy.optimize import lsq_linear, minimize
 
 import irmjax
 from irmjax import Status
+from irmjax.numerics.box_qp import Effort, minimise_quadratic
+from irmjax.numerics.region import Region
 
 ORIGIN, DESTINATION = np.triu_indices(5, 1)
 # On a line there is no choice of route, so flows are linear in demand and the problems are convex.
@@ -128,3 +130,34 @@ def test_the_papers_example_from_far_away():
         result = irmjax.adjust(irmjax.paper_example(), start=start)
         assert result.status == Status.CONVERGED
         assert_allclose(result.demand, [1.5, 1.75], atol=1e-8)
+
+
+@pytest.mark.parametrize("n_rows", [0, 12])
+def test_quadratics_with_many_active_bounds_agree_with_slsqp(n_rows):
+    thorough = Effort(passes=100, steps=130, products=2000, reduction=1e-8, solved=1e-14)
+
+    @jax.jit
+    def ours(hessian, gradient, low, high, rows):
+        region, zero = Region(low, high, (lambda p: rows @ p) if n_rows else None), jnp.zeros(())
+        product = lambda p: (hessian @ p, zero)  # noqa: E731
+        return minimise_quadratic(
+            product, gradient, jnp.ones(50), region, thorough, True, zero
+        ).point
+
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        uses, rows = 4.0 * (rng.random((15, 50)) < 0.2), rng.random((n_rows, 50))
+        hessian, gradient = uses.T @ uses + np.eye(50), 30 * rng.normal(size=15) @ uses
+        low, high = -rng.uniform(0, 3, 50) * (rng.random(50) > 0.3), rng.uniform(0.1, 3, 50)
+        best = minimize(
+            lambda p, h=hessian, g=gradient: ((g + h @ p / 2) @ p, g + h @ p),
+            np.zeros(50),
+            jac=True,
+            method="SLSQP",
+            bounds=np.stack([low, high], axis=1),
+            constraints=[{"type": "eq", "fun": lambda p, a=rows: a @ p}] * bool(n_rows),
+            options={"maxiter": 500, "ftol": 1e-10},
+        )
+        found = np.asarray(ours(hessian, gradient, low, high, rows))
+        assert_allclose((gradient + hessian @ found / 2) @ found, best.fun, rtol=1e-6)
+        assert_allclose(rows @ found, 0, atol=1e-8)

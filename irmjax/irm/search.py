@@ -19,7 +19,7 @@ from irmjax.irm.quadratic import exact_hessian_product, hessian_product
 from irmjax.numerics.arrays import Scalar, first_status, ratio, select
 from irmjax.numerics.box_qp import Effort, Step, minimise_quadratic
 from irmjax.numerics.cg import Vector
-from irmjax.numerics.region import Region
+from irmjax.numerics.region import ON_BOUND, Region
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.gauge import Gauge
 from irmjax.status import Stall, Status
@@ -44,6 +44,7 @@ class Probe(NamedTuple):
     expected: Scalar
     bound: Scalar
     tolerance: Scalar
+    releases: Bool[Array, " n"]
 
 
 class Signs(NamedTuple):
@@ -56,12 +57,16 @@ class Signs(NamedTuple):
 
 
 class Search(NamedTuple):
-    """`probes` counts those of this round, of which the first is Newton's."""
+    """`probes` counts those of this round, of which the first is Newton's.
+
+    The bounds on which that stays are `held` for the round, unless an earlier one `released` them.
+    """
 
     bundle: Bundle
     probe: Probe
     signs: Signs
     held: Bool[Array, " n"]
+    released: Bool[Array, " n"]
     probes: Int[Array, ""]
     aim: Scalar
     has_moved: Flag
@@ -71,8 +76,8 @@ class Search(NamedTuple):
     def blank(cls, n: int) -> "Search":
         slots, zero, no = min(2 * n + 8, 40) if n <= SMALL else 6, jnp.zeros(()), jnp.array(False)
         zeros, none, aim = jnp.zeros(n), jnp.int32(0), jnp.array(_FIRST_AIM, float)
-        probe, signs = Probe(zeros, zeros, zero, zero, zero), Signs(none, no, no, no)
-        return cls(Bundle.empty(slots, n), probe, signs, zeros > 0, none, aim, no, no)
+        probe, signs = Probe(zeros, zeros, zero, zero, zero, zeros > 0), Signs(none, no, no, no)
+        return cls(Bundle.empty(slots, n), probe, signs, zeros > 0, zeros > 0, none, aim, no, no)
 
     def afresh(self) -> "Search":
         return Search.blank(len(self.held))
@@ -105,15 +110,19 @@ def propose(
     mixed_gradient, error, step, image = bundle.mix()
 
     gain = error - (mixed_gradient + image / 2) @ step
-    bound = gain + _unsolved_part(region, gauge, step, mixed_gradient + image)
+    unsolved, pressed = _unsolved_part(
+        region, _least_curvature(model, gauge), step, mixed_gradient + image
+    )
     promise = jnp.where(newton, gain, error - mixed_gradient @ step)
     length = jnp.where(newton, 1, jnp.minimum(1, ratio(state.aim * tolerance, promise)))
-    probe = Probe(length * step, length * image, length * promise, bound, tolerance)
-    # Small problems hold no bound, and meet each as a wall. Large ones have too many for that.
-    on_bound = ((region.low >= 0) | (region.high <= 0)) & (step == 0)
-    held = on_bound if len(step) > SMALL else region.low == region.high
-    state = state._replace(bundle=bundle, probe=probe, held=jnp.where(newton, held, state.held))
-    return state, model.moved(at.x, probe.step)
+    # Once little is left to gain with the held bounds, those that the mix pulls away from can go.
+    releases = ~newton & (gain <= tolerance) & state.held & ~pressed
+    probe = Probe(
+        length * step, length * image, length * promise, gain + unsolved, tolerance, releases
+    )
+    stays = jnp.logical_or(*region.touches(0 * step)) & (jnp.abs(step) <= ON_BOUND)
+    held = jnp.where(newton, stays & ~state.released, state.held)
+    return state._replace(bundle=bundle, probe=probe, held=held), model.moved(at.x, probe.step)
 
 
 def judge(model: Bilevel, at: Assigned, tried: Assigned, state: Search) -> tuple[Search, Outcome]:
@@ -121,43 +130,55 @@ def judge(model: Bilevel, at: Assigned, tried: Assigned, state: Search) -> tuple
     probe, newton, slots = state.probe, state.probes == 0, len(state.bundle.used)
     fall = jnp.where(tried.usable, at.objective - tried.objective, -jnp.inf)
     flat = probe.bound <= probe.tolerance
-    enough = jnp.minimum(probe.tolerance, _SUCCESS * probe.expected)
-    descends = (fall > jnp.where(flat, probe.tolerance, enough)) & (fall > 0)
-    # A last short Newton step is taken too, and the bound must hold again beyond it.
-    # Where F is smooth, a rise this small is the assignment's own error.
-    polishes = newton & flat & (fall >= -probe.tolerance * model.problem.equilibrium.smooth)
-    moves = descends | polishes
+    enough = jnp.clip(_SUCCESS * probe.expected, 0, probe.tolerance)
+    descends = fall > jnp.where(flat, probe.tolerance, enough)
+    # A last short Newton step is taken too, and the bound must hold again beyond it. Where F is
+    # smooth, a rise within the tolerance is the assignment's own error.
+    allowed_rise = probe.tolerance * model.problem.equilibrium.smooth
+    polishes = newton & flat & ~descends & (fall >= -allowed_rise)
+    unconfirmed = polishes & ~state.was_flat & jnp.any(probe.step != 0)
 
     signs = _signs(model, at, tried, state)
-    settled = flat & ~descends & ~(polishes & ~state.was_flat & jnp.any(probe.step != 0))
-    exhausted = ~descends & (signs.failures >= slots)
+    settled = flat & ~descends & ~unconfirmed
+    releases = ~flat & ~descends & probe.releases.any() & (len(at.x) <= SMALL)
+    round_over = settled | (~descends & (signs.failures >= slots))
     # A verdict needs a round that began at this very point.
-    round_over = settled | exhausted
-    concludes = round_over & ~state.has_moved
-    anew = (newton & moves) | round_over | (state.has_moved & (state.probes >= 2 * slots))
-
-    # If the bundle itself would have foretold the failure, a bound has bent the probe.
-    foretold = state.bundle.fall_along((tried.x - at.x) / model.scale)
-    bent = (
-        jnp.abs((tried.x - at.x) / model.scale - probe.step).max()
-        > 1e-6 * jnp.abs(probe.step).max()
-    )
-    blocked = ~newton & ~descends & tried.usable & bent & (foretold < probe.expected / 2)
-    # A bundle's worth of failures takes the aim from the first to the least, with some to spare.
-    shrinkage = jnp.where(newton | blocked, 1, min(0.5, (_LEAST_AIM / _FIRST_AIM) ** (3 / slots)))
-    aim = jnp.minimum(state.aim, jnp.where(newton, jnp.inf, probe.expected / probe.tolerance))
-    going_on = state._replace(
-        bundle=_extended(model, at, tried, state, descends, blocked),
-        signs=select(descends, state.afresh().signs, signs),
-        probes=state.probes + 1,
-        aim=jnp.maximum(jnp.where(descends, _GROWTH, shrinkage) * aim, _LEAST_AIM),
-        has_moved=state.has_moved | descends,
-    )
-    fresh = state.afresh()._replace(was_flat=polishes & ~descends)
+    concludes = round_over & ~state.has_moved & ~releases
     status, stall = _verdict(model, signs, settled, newton)
     status = first_status((concludes, status))
-    outcome = Outcome(moves, descends, status, jnp.where(status == Status.STALLED, stall, 0))
-    return jax.lax.cond(anew, lambda: fresh, lambda: going_on), outcome
+    stall = jnp.where(status == Status.STALLED, stall, Stall.NONE)
+
+    stale = state.has_moved & (state.probes >= 2 * slots)
+    released = releases & (state.released | probe.releases)
+    following = jax.lax.cond(
+        round_over | releases | stale | polishes | (newton & descends),
+        lambda: state.afresh()._replace(was_flat=polishes, released=released),
+        lambda: _carried_on(model, at, tried, state._replace(signs=signs), descends),
+    )
+    return following, Outcome(descends | polishes, descends, status, jnp.int32(stall))
+
+
+def _carried_on(
+    model: Bilevel, at: Assigned, tried: Assigned, state: Search, descends: Flag
+) -> Search:
+    """The same round, with what the probe found and a new aim."""
+    probe, newton, step = state.probe, state.probes == 0, (tried.x - at.x) / model.scale
+    # If the bundle itself would have foretold the failure, a bound has bent the probe.
+    bent = jnp.abs(step - probe.step).max() > 1e-6 * jnp.abs(probe.step).max()
+    foretold = state.bundle.fall_along(step) < probe.expected / 2
+    blocked = ~newton & ~descends & tried.usable & bent & foretold
+
+    # A third of a bundle's worth of failures takes the aim from the first to the least.
+    shrinkage = min(0.5, (_LEAST_AIM / _FIRST_AIM) ** (3 / len(state.bundle.used)))
+    factor = jnp.where(descends, _GROWTH, jnp.where(newton | blocked, 1, shrinkage))
+    aim = jnp.minimum(state.aim, jnp.where(newton, jnp.inf, probe.expected / probe.tolerance))
+    return state._replace(
+        bundle=_extended(model, at, tried, state, descends, blocked),
+        signs=select(descends, state.afresh().signs, state.signs),
+        probes=state.probes + 1,
+        aim=jnp.maximum(factor * aim, _LEAST_AIM),
+        has_moved=state.has_moved | descends,
+    )
 
 
 def _newton_step(
@@ -190,15 +211,25 @@ def _hessian(model: Bilevel, at: Assigned) -> Callable[[Vector], Vector]:
     return lambda step: product(step)[0]
 
 
-def _unsolved_part(region: Region, gauge: Gauge, step: Vector, residual: Vector) -> Scalar:
-    """The most that the model can fall beyond `step`, given only F's curvature in x itself."""
-    small = len(step) <= SMALL
-    least = gauge.curvature + _RIDGE * gauge.metric if small else gauge.metric
+def _least_curvature(model: Bilevel, gauge: Gauge) -> Vector:
+    """What B is sure to have: F's curvature in x itself, which a slack shares with its unknowns.
+
+    A large problem is not solved finely enough for none at all, so there the unit stands in.
+    """
+    n = len(gauge.metric)
+    assumed = (jnp.arange(n) >= model.n_unknowns) | (n > SMALL)
+    return jnp.where(assumed, gauge.metric, gauge.curvature + _RIDGE * gauge.metric)
+
+
+def _unsolved_part(
+    region: Region, least: Vector, step: Vector, residual: Vector
+) -> tuple[Scalar, Array]:
+    """The most that the model can fall beyond `step`, and which variables it presses on a bound."""
     # Any multipliers give a bound; those of the variables off their bounds give a tight one.
     held = region.held(step, residual, 1 / least)
     residual = region.unforced(residual, jnp.where(held, 0, 1 / least))
     further = jnp.clip(step - residual / least, region.low, region.high) - step
-    return -(residual + least * further / 2) @ further
+    return -(residual + least * further / 2) @ further, held
 
 
 def _extended(

@@ -9,13 +9,15 @@ from jaxtyping import Array, Bool
 
 from irmjax.numerics.arrays import Scalar, ratio, select
 from irmjax.numerics.cg import Vector
-from irmjax.numerics.region import Region
+from irmjax.numerics.region import ON_BOUND, Region
+
+_ROUNDING = 1e-15
 
 
 class Effort(NamedTuple):
     """A pass ends after `steps`, or once its residual has shrunk to `reduction` of what it was.
 
-    The solve ends after `passes` or `products`, or once the residual is `solved` of the first.
+    The solve ends after `passes` that no bound cut short, or `products`, or once the residual is `solved` of the first.
     """
 
     passes: int
@@ -98,16 +100,20 @@ def minimise_quadratic(
     def end_pass(s: _Pass, projected: Step) -> _Pass:
         """Projection can spoil a step. Then stop at the first bound instead, and pin that variable."""
         slope = gradient + s.base.image
+        so_far = -(gradient + s.base.image / 2) @ s.base.point
         room = jnp.where(s.step.point > 0, region.high, region.low) - s.base.point
-        reach = jnp.where(s.step.point != 0, room / s.step.point, jnp.inf)
+        reach = jnp.where(s.step.point != 0, jnp.maximum(room / s.step.point, 0), jnp.inf)
         bent, bent_gain = _best_length(slope, projected, 1.0)
         straight, straight_gain = _best_length(slope, s.step, jnp.minimum(reach.min(), 1))
-        stops = (reach.min() < 1) & (straight_gain >= bent_gain)
+        stops = (reach.min() < 1) & (straight_gain >= bent_gain - _ROUNDING * so_far)
         base = select(stops, s.base.plus(straight, s.step), s.base.plus(bent, projected))
-        blocking = stops & (reach <= straight)
+        blocking = stops & ((reach - straight) * jnp.abs(s.step.point) <= ON_BOUND)
         on_bound = jnp.where(s.step.point > 0, region.high, region.low)
         base = base._replace(point=jnp.where(blocking, on_bound, base.point))
-        return begin(base, stops & (blocking | (s.inverse == 0)), s.passes + 1)
+        # A pass that gained nothing beyond rounding, with no variable to pin or free, is the last.
+        idle = ~stops & ~s.pinned & (bent_gain <= _ROUNDING * so_far)
+        passes = jnp.where(idle, effort.passes, s.passes + ~stops)
+        return begin(base, stops & (blocking | (s.inverse == 0)), passes)
 
     def advance(carry: tuple[_Pass, Array]) -> tuple[_Pass, Array]:
         s, products = carry

@@ -11,9 +11,13 @@ from irmjax.numerics.arrays import ratio
 from irmjax.numerics.cg import Vector, conjugate_gradients
 from irmjax.numerics.grouping import noise
 
+# Meeting the equalities to rounding moves variables off their bounds by less than this.
+ON_BOUND = 1e-10
 _PROBES = 6
 _MAX_NEWTON_STEPS, _MAX_CG_STEPS, _MAX_BISECTIONS = 60, 300, 60
-_ROUNDING = 1e-14
+_ROUNDING = 1e-13
+# Rows may repeat each other, and then rounding alone would make their system unsolvable.
+_RIDGE = 1e-11
 
 
 class Region(NamedTuple):
@@ -26,15 +30,19 @@ class Region(NamedTuple):
     high: Vector
     rows: Callable[[Vector], Vector] | None = None
 
+    def touches(self, point: Vector) -> tuple[Bool[Array, " n"], Bool[Array, " n"]]:
+        """Which variables are on their lower bound, and which on their upper."""
+        return point <= self.low + ON_BOUND, point >= self.high - ON_BOUND
+
     def cone(self, point: Vector) -> "Region":
         """The directions in which one can leave `point`."""
-        low = jnp.where(point <= self.low, 0, -jnp.inf)
-        return Region(low, jnp.where(point >= self.high, 0, jnp.inf), self.rows)
+        at_low, at_high = self.touches(point)
+        return Region(jnp.where(at_low, 0, -jnp.inf), jnp.where(at_high, 0, jnp.inf), self.rows)
 
     def held(self, point: Vector, gradient: Vector, inverse: Vector) -> Bool[Array, " n"]:
         """The variables that steepest descent from `point` leaves on a bound."""
         direction = self.cone(point).nearest(-inverse * gradient, inverse)
-        return ((point <= self.low) | (point >= self.high)) & (direction == 0)
+        return jnp.logical_or(*self.touches(point)) & (direction == 0)
 
     def unforced(self, gradient: Vector, inverse: Vector) -> Vector:
         """The gradient less the part that the equalities' multipliers balance."""
@@ -47,15 +55,19 @@ class Region(NamedTuple):
         return jax.linear_transpose(self.rows, self.low)(multipliers)[0]
 
     def solve_gram(self, target: Vector, inverse: Vector, ridge: Vector | float = 0.0) -> Vector:
-        """y with (A inverse Aᵀ + ridge) y = target. The rows A may repeat each other."""
+        """y with (A inverse Aᵀ + ridge) y = target."""
         rows = self.rows
         assert rows is not None
+
+        diagonal = self.row_sizes(inverse) ** 2
+        ridge = ridge + _RIDGE * diagonal
 
         def product(y: Vector) -> Vector:
             return rows(inverse * self.columns(y)) + ridge * y
 
-        diagonal = self.row_sizes(inverse) ** 2 + ridge
-        return conjugate_gradients(product, target, ratio(1, diagonal), 1e-12, _MAX_CG_STEPS)
+        return conjugate_gradients(
+            product, target, ratio(1, diagonal + ridge), _RIDGE, _MAX_CG_STEPS
+        )
 
     def row_sizes(self, inverse: Vector) -> Vector:
         """Roughly the length of each row, from its products with random vectors."""
@@ -64,13 +76,20 @@ class Region(NamedTuple):
         images = jax.vmap(lambda k: rows(jnp.sqrt(inverse) * noise(len(inverse), k)))
         return jnp.sqrt(jnp.mean(images(jnp.arange(_PROBES)) ** 2, axis=0))
 
-    def nearest(self, target: Vector, inverse: Vector, level: Vector | float = 0.0) -> Vector:
-        """The projection of `target`, with rows(p) = `level`, by Newton's method on the dual."""
+    def nearest(
+        self,
+        target: Vector,
+        inverse: Vector,
+        level: Vector | float = 0.0,
+        slack: Vector | float = 0.0,
+    ) -> Vector:
+        """The projection of `target`, with rows(p) = `level` ± `slack`, by Newton's method on the dual."""
         rows = self.rows
         if rows is None:
             return jnp.clip(target, self.low, self.high)
         sizes = self.row_sizes(inverse)
-        rounding = _ROUNDING * self.row_sizes(target**2) + _ROUNDING * jnp.abs(level)
+        largest = jnp.abs(target).max() * self.row_sizes(jnp.ones_like(target))
+        rounding = slack + _ROUNDING * (largest + jnp.abs(level).max())
 
         def excess(shifted: Vector) -> Vector:
             return rows(jnp.clip(shifted, self.low, self.high)) - level
@@ -85,9 +104,7 @@ class Region(NamedTuple):
             return shifted + length * move, steps + 1
 
         def unfinished(state: tuple[Vector, Array]) -> Array:
-            return jnp.any(jnp.abs(excess(state[0])) > 10 * rounding) & (
-                state[1] < _MAX_NEWTON_STEPS
-            )
+            return jnp.any(jnp.abs(excess(state[0])) > rounding) & (state[1] < _MAX_NEWTON_STEPS)
 
         shifted = jax.lax.while_loop(unfinished, newton, (target, jnp.int32(0)))[0]
         return jnp.clip(shifted, self.low, self.high)

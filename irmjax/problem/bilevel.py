@@ -17,7 +17,7 @@ from irmjax.errors import InputError
 from irmjax.network.costs import LinkCost, Links
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import Scalar, ratio, replaced
+from irmjax.numerics.arrays import Scalar, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.region import Region
 from irmjax.problem.problem import Problem
@@ -25,7 +25,7 @@ from irmjax.problem.terms import peeled
 
 # A constraint is met when it is missed by no more than this share of its terms' size.
 _AIM, _MET = 1e-14, 1e-10
-_MAX_CORRECTIONS = 20
+_MAX_CORRECTIONS = 12
 
 
 class Jacobian(NamedTuple):
@@ -149,7 +149,9 @@ class Bilevel(eqx.Module):
 
         def correct(state: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
             x, step, corrections = state
-            step = self.region(x).nearest(step, jnp.ones_like(x), -self.misses(x))
+            step = self.region(x).nearest(
+                step, jnp.ones_like(x), -self.misses(x), _AIM * self._row_sizes(x)
+            )
             return self._stepped(x, step), jnp.zeros_like(x), corrections + 1
 
         def unfinished(state: tuple[Vector, Vector, Array]) -> Array:
@@ -163,8 +165,11 @@ class Bilevel(eqx.Module):
     def is_feasible(self, x: Vector, tolerance: float = _MET) -> Bool[Array, ""]:
         if not self.problem.constraints:
             return jnp.array(True)
-        size = 1 + self.region(x).row_sizes((x / self.scale) ** 2)
-        return jnp.all(ratio(jnp.abs(self.misses(x)), size) <= tolerance)
+        return jnp.all(jnp.abs(self.misses(x)) <= tolerance * self._row_sizes(x))
+
+    def _row_sizes(self, x: Vector) -> Vector:
+        """Roughly the size of each constraint's terms, in spreads."""
+        return 1 + self.region(x).row_sizes((x / self.scale) ** 2)
 
     def _stepped(self, x: Vector, step: Vector) -> Vector:
         """A step to a bound ends exactly on it."""

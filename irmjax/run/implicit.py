@@ -21,8 +21,6 @@ from irmjax.problem.result import Adjustment, answer_at, unknowns_of
 from irmjax.status import Status
 
 _TOLERANCE, _LARGEST_RESIDUAL, _MAX_CG_STEPS = 1e-11, 1e-6, 3000
-# A slack this near its limit, in spreads, is on it.
-_ON_BOUND = 1e-9
 
 # The free unknowns' step from the answer, in spreads, and the constraints' multipliers.
 Primal = tuple[Vector, Vector]
@@ -48,8 +46,7 @@ def with_derivative(problem: Problem, run: Callable[[], Adjustment]) -> Adjustme
 
 def _minimiser(model: Bilevel, found: Vector, solved: Equilibrium, status: Array) -> Vector:
     """`found`, as the root of the gradient of F(x, y*(x)) + νᵀ misses(x), with its bounds held."""
-    at_lower = found <= frozen(model.lower + _ON_BOUND * model.scale)
-    at_upper = found >= frozen(model.upper - _ON_BOUND * model.scale)
+    at_lower, at_upper = frozen(model).region(found).touches(jnp.zeros_like(found))
     held, scale = at_lower | at_upper, frozen(model.scale)
     bound = jnp.where(at_lower, model.lower, jnp.where(at_upper, model.upper, 0))
 
