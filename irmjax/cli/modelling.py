@@ -151,16 +151,17 @@ def build_method(s: Settings) -> Method:
         raise InputError("projection applies to the paper formulation: add --formulation paper")
     if s.subsidy is not None and s.subsidy > 1:
         raise InputError(f"subsidy is {s.subsidy:g}: it is a share of a link's cost, at most 1")
-    limits, method = given("max_iterations", "gap"), None
+    limits, subsidy, restarts = given("max_iterations", "gap"), s.subsidy, s.restarts
     if s.method == "irm":
         method = _irm(s, limits | given("subsidy", "restarts", "projection"))
-        if s.formulation == "reduced":
-            return method
+        if s.formulation == "reduced":  # it has both built in, but under logit no discount
+            subsidy, restarts = subsidy if s.equilibrium == "logit" else None, None
     elif s.formulation != "reduced" or s.irm:
         raise InputError(f"formulation and [irm] apply to the method irm, not to {s.method}")
-    method = method or (Spiess(**limits) if s.method == "spiess" else _optax(s.method, limits))
-    method = Discounted(method, s.subsidy) if s.subsidy else method
-    return Restarted(method, s.restarts) if s.restarts else method
+    else:
+        method = Spiess(**limits) if s.method == "spiess" else _optax(s.method, limits)
+    method = Discounted(method, subsidy) if subsidy else method
+    return Restarted(method, restarts) if restarts else method
 
 
 def _irm(s: Settings, flags: dict[str, Any]) -> Method:

@@ -121,8 +121,8 @@ def grow_bushes(network: Network, demand: Demand, cost: np.ndarray) -> Bushes:
     padding = [len(stops), len(stops), n_stretches]
     steps = in_steps(arcs[by_head], depth[head[by_head]], width, padding)
     columns: list[Any] = [*steps.transpose(2, 0, 1), number[roots], number[ends], *members]
-    sizes: list[Any] = [len(stops) + 1, n_stretches + 1, network.n_links]
-    return Bushes(*map(indices, columns), *sizes)
+    fields: list[Any] = [*map(indices, columns), len(stops) + 1, n_stretches + 1, network.n_links]
+    return Bushes(*fields)
 
 
 def _stretches(

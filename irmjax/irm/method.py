@@ -20,8 +20,9 @@ from irmjax.strategies.restarts import Restarted
 _RESTARTS, _TRIALS_PER_DISCOUNT = 4, 2
 # With more unknowns than this, even a smooth minimum is as a rule one of many.
 _HANDFUL = 20
-# Where restarts cost too much, a longer discount with jolts does some of their work.
-_WITHOUT_RESTARTS: dict[str, Any] = {"stages": 8, "jolt": 0.3}
+# Where restarts cost too much, jolts do some of their work, until they too cost too much.
+_MOST_JOLTED = 20_000
+_JOLTED: dict[str, Any] = {"stages": 16, "jolt": 0.3}
 
 
 class IRM(Constants, Method):
@@ -65,7 +66,7 @@ class IRM(Constants, Method):
             return method
         few = model.n_unknowns <= FEW_UNKNOWNS
         if has_kinks:
-            schedule = {} if few else _WITHOUT_RESTARTS
+            schedule = _JOLTED if FEW_UNKNOWNS < model.n_unknowns <= _MOST_JOLTED else {}
             method = Discounted(method, form.subsidy, steps=_TRIALS_PER_DISCOUNT, **schedule)
         by_size = _RESTARTS if has_kinks and few else 0
         if restarts := by_size if form.restarts is None else form.restarts:

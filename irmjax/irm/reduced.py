@@ -39,8 +39,8 @@ class Reduced(Formulation):
 
     Args:
         subsidy: that of `Discounted`, under Wardrop's equilibrium. Zero switches this off.
-        restarts: those of `Restarted`, after a stop at a kink. The default is 4, or none above
-            3,000 unknowns, where restarts cost more and gain less.
+        restarts: those of `Restarted`. The default is 4; or none above 3,000 unknowns, where
+            they cost more and gain less, and under a smooth lower level.
     """
 
     subsidy: Scalar = eqx.field(default=0.4, converter=floats)

@@ -237,23 +237,18 @@ def _extended(
 ) -> Bundle:
     """The bundle with what the probe found, centred on the probe if the search `moves` there."""
     bundle, step, image = state.bundle, (tried.x - at.x) / model.scale, state.probe.image
-    gradient, fall, bend = (
-        model.scale * tried.gradient,
-        at.objective - tried.objective,
-        step @ image,
-    )
+    gradient, fall = model.scale * tried.gradient, at.objective - tried.objective
+    bend, exact = step @ image, jnp.zeros(())
     # Where F is not convex, a distant gradient may fit by chance, so distance counts as error.
     error = jnp.maximum(jnp.abs(fall + gradient @ step - bend / 2), _MISS * bend)
     wall = state.probe.step - step
 
     entry = gradient - image, error
     entry = select(blocked, (wall, jnp.maximum(wall @ step, 0)), entry)
-    entry = select(moves, (gradient, jnp.zeros(())), entry)
+    entry = select(moves, (gradient, exact), entry)
     bundle = select(moves, bundle.moved(step, image, fall), bundle)
     # Newton's probe is far off, so the bundle begins again with the present gradient alone.
-    entry = select(
-        (state.probes == 0) | ~tried.usable, (model.scale * at.gradient, jnp.zeros(())), entry
-    )
+    entry = select((state.probes == 0) | ~tried.usable, (model.scale * at.gradient, exact), entry)
     bundle = bundle._replace(used=bundle.used & (state.probes > 0))
     return bundle.with_entry(*entry, blocked)
 
@@ -263,10 +258,8 @@ def _signs(model: Bilevel, at: Assigned, tried: Assigned, state: Search) -> Sign
     change = tried.x - at.x, tried.y - at.y
     slopes, bends = jax.jvp(jax.grad(model.F, (0, 1)), (at.x, at.y), change)
     taylor = sum((g + b / 2) @ d for g, b, d in zip(slopes, bends, change, strict=True))
-    miss, signs = _MISS * state.probe.expected, state.signs
-    short = (state.probes > 0) & (
-        state.probe.expected <= _GROWTH * _LEAST_AIM * state.probe.tolerance
-    )
+    probe, signs, miss = state.probe, state.signs, _MISS * state.probe.expected
+    short = (state.probes > 0) & (probe.expected <= _GROWTH * _LEAST_AIM * probe.tolerance)
     rough = short & (jnp.abs(tried.objective - at.objective - taylor) > miss)
     return Signs(
         failures=signs.failures + 1,

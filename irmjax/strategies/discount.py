@@ -86,7 +86,9 @@ class Discounted(Method):
     def advance(self, model: Bilevel, state: State) -> State:
         run, discounting = state.inner, self._discounts(state.inner.stage)
         strength = jnp.clip(self.subsidy, 0, 1) * _FADE ** (run.stage - 1) * discounting
-        discount = _Discount(thresholds(model.problem), strength, model.alter_cost)
+        # A jolt can empty a link again, so one that is nearly empty keeps the second stage's discount.
+        lasting = jnp.clip(self.subsidy, 0, 1) * _FADE * discounting if self.jolt else None
+        discount = _Discount(thresholds(model.problem), strength, lasting, model.alter_cost)
         after = self.method.advance(replaced(model, alter_cost=discount), _unwrapped(state))
 
         # Under a discount nothing is an answer, and no ending is final.
@@ -140,24 +142,32 @@ def _unwrapped(state: State) -> State:
     return replaced(state, inner=state.inner.method)
 
 
-class _Subsidised(eqx.Module):
-    cost: LinkCost
-    threshold: Links
-    strength: Scalar
-
-    def __call__(self, flow: Links) -> Links:
-        shortfall = ratio(jnp.maximum(self.threshold - flow, 0), self.threshold)
-        return self.cost(flow) * (1 - self.strength * shortfall)
-
-
 class _Discount(eqx.Module):
+    """From a cost function to its discounted one."""
+
     threshold: Links
     strength: Scalar
+    lasting: Scalar | None
     earlier: Any
 
     def __call__(self, cost: LinkCost) -> LinkCost:
-        cost = cost if self.earlier is None else self.earlier(cost)
-        return _Subsidised(cost, self.threshold, self.strength)
+        return _Subsidised(cost if self.earlier is None else self.earlier(cost), self)
+
+    def share(self, flow: Links) -> Links:
+        shortfall = ratio(jnp.maximum(self.threshold - flow, 0), self.threshold)
+        if self.lasting is None:
+            return self.strength * shortfall
+        return (
+            self.strength * shortfall + jnp.maximum(self.lasting - self.strength, 0) * shortfall**3
+        )
+
+
+class _Subsidised(eqx.Module):
+    cost: LinkCost
+    discount: _Discount
+
+    def __call__(self, flow: Links) -> Links:
+        return self.cost(flow) * (1 - self.discount.share(flow))
 
 
 def thresholds(problem: Problem) -> Links:
