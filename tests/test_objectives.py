@@ -4,6 +4,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
@@ -154,6 +155,13 @@ def test_baselines_descend_and_irm_ends_no_higher(method):
     assert best.objective <= found.objective * (1 + 1e-6) < 0.2 * found.history.objective[0]
     if method is not irmjax.Spiess:  # it is blind to rerouting
         assert_allclose(found.objective, best.objective, rtol=1e-3)
+
+
+def test_a_line_search_may_differentiate_the_objective():
+    problem = irmjax.paper_example()
+    found = irmjax.adjust(problem, irmjax.Optax(optax.lbfgs(), 30), start=[1, 2])
+    assert found.converged
+    assert_allclose(found.demand, [1.5, 1.75], atol=1e-5)
 
 
 def test_seeding_fills_only_cells_with_a_route():

@@ -1,4 +1,4 @@
-"""A program and stored files from release 380e468, used as they were then."""
+"""A program from release 380e468, and a stored file of every format version."""
 
 import json
 import shutil
@@ -83,3 +83,18 @@ def test_a_version_1_run_resumes_with_its_own_held_out_counts(tmp_path, monkeypa
     )
     assert now.keys() >= then.keys() and now["settings"].keys() >= then["settings"].keys()
     assert now["files"] == then["files"] and now["format_version"] == then["format_version"]
+
+
+def test_a_version_2_checkpoint_resumes(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "tests/released/v1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(ROOT / "tests/released/checkpoint_2", tmp_path / "out")
+    monkeypatch.chdir(tmp_path)
+    assert main(["adjust", "run.toml", "--resume", "--out", "out"]) == 0
+    assert pd.read_csv("out/fit.csv")["held_out"].sum() == 1
+
+
+def test_a_version_1_saved_result_loads():
+    result = irmjax.load_result(ROOT / "tests/released/result_1/result.npz")
+    assert result.status == Status.TIME_LIMIT
+    assert_allclose([result.demand, result.unknowns["cells"]], [[1.5, 1.75]] * 2)
+    assert_allclose(result.flow, np.array([19, 20, 1, 0]) / 12, atol=1e-9)

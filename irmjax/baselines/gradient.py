@@ -10,7 +10,7 @@ import optax
 
 from irmjax.baselines.descent import Descent, Move
 from irmjax.equilibrium.lower_level import DEFAULT_GAP, Equilibrium
-from irmjax.numerics.arrays import Scalar, floats, frozen
+from irmjax.numerics.arrays import Scalar, floats
 from irmjax.numerics.cg import Vector
 from irmjax.problem.bilevel import Bilevel
 
@@ -36,12 +36,21 @@ class Optax(Descent):
             value, (by_x, by_y) = jax.value_and_grad(model.F, (0, 1))(x, model.response(solved))
             return value, by_x + model.jacobian(x, solved, data, DEFAULT_GAP).pull(by_y)
 
+        def assigned(scaled: Vector) -> tuple[Vector, Equilibrium]:
+            near = model.moved(x, scaled - x / model.scale)
+            return near, model.assign(near, solved, self.gap)
+
+        @jax.custom_jvp
         def value_at(scaled: Vector) -> Scalar:
-            near = model.moved(x, frozen(scaled) - x / model.scale)
-            there = model.assign(near, solved, self.gap)
+            near, there = assigned(scaled)
+            return model.F(near, model.response(there))
+
+        @value_at.defjvp
+        def along_limits(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+            """For line searches that differentiate: the gradient as the optimiser is given it."""
+            near, there = assigned(primals[0])
             value, gradient = value_and_gradient(near, there, model.linearise(near, there).data)
-            # The second term is zero. It gives a line search that differentiates this its gradient.
-            return value + _slide(model, near, gradient) @ (scaled - frozen(scaled))
+            return value, _slide(model, near, gradient) @ tangents[0]
 
         value, gradient = value_and_gradient(x, solved, data)
         free = _slide(model, x, gradient)
