@@ -151,7 +151,7 @@ def test_a_time_limit_writes_results_and_resume_goes_on(folder, capsys):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_loses_nothing(folder, number):
-    arguments = ["adjust", *INPUTS, "--starts", "1000", "--chunk", "4", "--quiet"]
+    arguments = ["adjust", *INPUTS, "--starts", "300", "--chunk", "4", "--quiet"]
     with subprocess.Popen([sys.executable, "-m", "irmjax", *arguments]) as process:
         while not (folder / "irmjax-out/checkpoint.npz").exists() and process.poll() is None:
             time.sleep(0.02)

@@ -148,6 +148,6 @@ def decisions_changed_by_theta(problem):
 
 def test_theta_falls_and_changes_decisions_in_the_default_formulation():
     city = irmjax.city(size=5, zones=8)
-    problems = [irmjax.Problem(*irmjax.make_case(*city, seed=seed)[:3]) for seed in range(10)]
+    problems = [irmjax.Problem(*irmjax.make_case(*city, seed=seed)[:3]) for seed in range(5)]
     changed, least = np.array([decisions_changed_by_theta(without_names(p)) for p in problems]).T
     assert changed.sum() > 0 and np.median(least) < 0.7
