@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
+from irmjax.equilibrium.incidence import add_at, lower_at
 from irmjax.network.costs import Links
 from irmjax.network.demand import Demand
 from irmjax.network.elimination import Column, in_steps
@@ -53,10 +54,10 @@ class Bushes(eqx.Module):
     n_links: int = eqx.field(static=True)
 
     def along_stretches(self, values: Links) -> Stretches:
-        return _at(jnp.zeros(self.n_stretches), self.holder, "add", take(values, self.member))
+        return add_at(jnp.zeros(self.n_stretches), self.holder, take(values, self.member))
 
     def onto_links(self, flow: Stretches) -> Links:
-        return _at(jnp.zeros(self.n_links), self.member, "add", take(flow, self.holder))
+        return add_at(jnp.zeros(self.n_links), self.member, take(flow, self.holder))
 
     def sweep(self, visit: Callable[..., Any], carry: Any, *arcs: Arcs, back: bool = False) -> Any:
         """`carry = visit(carry, tail, head, *values)` for each step, away from the origins or back."""
@@ -65,7 +66,7 @@ class Bushes(eqx.Module):
 
     def least_costs(self, cost: Arcs) -> Stops:
         def relax(least: Stops, tail: Array, head: Array, cost: Array) -> Stops:
-            return _at(least, head, "min", take(least, tail) + cost)
+            return lower_at(least, head, take(least, tail) + cost)
 
         return self.sweep(
             relax, jnp.full(self.n_stops, jnp.inf).at[self.roots].set(0).at[-1].set(0), cost
@@ -76,22 +77,17 @@ class Bushes(eqx.Module):
 
         def carry(x: Stops, tail: Array, head: Array, weight: Array, back: bool) -> Stops:
             start, end = (head, tail) if back else (tail, head)
-            return _at(x, end, "add", weight * take(x, start))
+            return add_at(x, end, weight * take(x, start))
 
         def solver(back: bool) -> Callable[[Any, Stops], Stops]:
             return lambda _, b: self.sweep(partial(carry, back=back), b, weight, back=back)
 
         def matrix(x: Stops) -> Stops:
             start, end = (self.head, self.tail) if back else (self.tail, self.head)
-            return _at(x, end, "add", -weight * take(x, start))
+            return add_at(x, end, -weight * take(x, start))
 
         # As a linear solve, a sweep has derivatives of any order without storing its steps.
         return jax.lax.custom_linear_solve(matrix, source, solver(back), solver(not back))
-
-
-def _at(table: Array, index: Array, how: str, values: Array) -> Array:
-    update = getattr(table.at[index], how)
-    return update(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def grow_bushes(network: Network, demand: Demand, cost: np.ndarray) -> Bushes:

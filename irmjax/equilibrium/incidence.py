@@ -86,3 +86,7 @@ def sum_pieces(entries: Array) -> Array:
 
 def add_at(sums: Array, index: Array, values: Array) -> Array:
     return sums.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def lower_at(table: Array, index: Array, values: Array) -> Array:
+    return table.at[index].min(values, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from irmjax.equilibrium.incidence import lower_at
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Pairs
 from irmjax.network.elimination import Elimination, Sweep
@@ -52,7 +53,7 @@ def shortest_trees(graph: Graph, pairs: Pairs, cost: Links, ceiling: Scalar | fl
         links, cost = step
         tight = take(distance, links.source) + cost[..., None] == take(distance, links.target)
         offers = jnp.where(tight, links.edge[..., None], whole.shape[0])
-        return _lower(last, links.target, offers.min(axis=0)), None
+        return lower_at(last, links.target, offers.min(axis=0)), None
 
     def grow(sources: Array) -> tuple[Array, Array]:
         distance = distances_from(sources)
@@ -71,17 +72,13 @@ def _as_integers(cost: Links) -> tuple[Int[Array, " links"], Scalar]:
     return (cost / unit).astype(jnp.int64) + 1, unit
 
 
-def _lower(table: Array, rows: Array, values: Array) -> Array:
-    return table.at[rows].min(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _price(
     schedule: Elimination, n_nodes: int, whole: Int[Array, " links"]
 ) -> Callable[[Array], Distances]:
     """Price the shortcuts, and return a function from source nodes to their distances."""
 
     def shorten(weight: Array, step: Array) -> tuple[Array, None]:
-        return _lower(weight, step[0], take(weight, step[1:]).sum(axis=0)), None
+        return lower_at(weight, step[0], take(weight, step[1:]).sum(axis=0)), None
 
     weight = jnp.full(schedule.n_edges + 1, _UNREACHED, jnp.int64)
     weight = weight.at[schedule.edge_of_link].min(whole, mode="drop")
@@ -91,7 +88,7 @@ def _price(
     def relax(distance: Distances, step: tuple[Sweep, Array]) -> tuple[Distances, None]:
         edges, cost = step
         offers = take(distance, edges.source) + cost[..., None]
-        return _lower(distance, edges.target, offers.min(axis=0)), None
+        return lower_at(distance, edges.target, offers.min(axis=0)), None
 
     def distances_from(sources: Array) -> Distances:
         nodes = jnp.arange(n_nodes + 1)[:, None]
