@@ -47,6 +47,8 @@ _MODULES = {
     "strategies.discount": ["Discounted"],
     "strategies.restarts": ["Restarted"],
     "run.adjust": ["MultiStart", "adjust", "adjust_many", "random_starts"],
+    "problem.spreads": ["Spreads"],
+    "estimation.estimate": ["Estimate", "estimate"],
     "network.skim": ["distance_skim"],
     "analysis.gradcheck": ["check_gradient"],
     "analysis.problem_checks": ["check_problem"],

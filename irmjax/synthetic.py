@@ -11,6 +11,7 @@ from irmjax.network.network import Network
 from irmjax.problem.measurements import link_counts
 from irmjax.problem.observations import Observations, observe
 from irmjax.problem.problem import Problem, paper_objective
+from irmjax.problem.sites import count_sites
 
 
 class Case(NamedTuple):
@@ -100,5 +101,7 @@ def make_case(
     links = np.sort(rng.choice(candidates, max(1, round(counted * len(candidates))), replace=False))
     names = [f"{network.from_node[link]} → {network.to_node[link]}" for link in links]
     members = links[:, None].tolist()
-    counts = observe("count", "flow", network.order, members, rng.poisson(flow[links]), names)
+    values = rng.poisson(flow[links])
+    site = count_sites(network, members, values)
+    counts = observe("count", "flow", network.order, members, values, names, site=site)
     return Case(network, truth.with_trips(np.asarray(truth.trips) * np.exp(error)), counts, truth)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import irmjax
 from irmjax.cli import main
-from irmjax.io.checkpoint import load_checkpoint
+from irmjax.io.checkpoint import read_checkpoint
 from tests.conftest import ROOT
 
 PAPER = str(ROOT / "configs/paper.toml")
@@ -181,13 +181,13 @@ def test_a_version_1_checkpoint_resumes(folder):
         arrays[f"history_{name}"] = np.array([[7.0, 0.5]])
     np.savez("old.npz", format_version=1, identity='{"seed": 0}', **arrays)
     result = irmjax.adjust(
-        irmjax.paper_example(), resume=load_checkpoint(folder / "old.npz", {"seed": 0, "newer": 1})
+        irmjax.paper_example(), resume=read_checkpoint(folder / "old.npz").progress
     )
     assert result.converged and result.history.objective[0] == 7
     assert_allclose(jax.device_get(result.demand), [1.5, 1.75], atol=1e-4)
     (folder / "old.npz").write_bytes((folder / "old.npz").read_bytes()[:500])
     with pytest.raises(irmjax.InputError, match="damaged"):
-        load_checkpoint(folder / "old.npz", {})
+        read_checkpoint(folder / "old.npz")
 
 
 def test_check_reports_every_fault_at_once(folder, capsys):

@@ -64,10 +64,21 @@ def pooled(problem: Problem, traffic: Traffic, kind: str) -> np.ndarray:
 
 def assess(problem: Problem, result: Adjustment, criteria: Criteria | None = None) -> list[Verdict]:
     """Tests of the fit to counts, fitted and held out apart, and of the change to the matrix."""
-    criteria = criteria or Criteria()
-    return _fit(problem, result.traffic, criteria) + _change(
-        problem, np.asarray(result.demand), criteria
-    )
+    return assess_traffic(problem, result.traffic, criteria or Criteria())
+
+
+def assess_traffic(problem: Problem, traffic: Traffic, criteria: Criteria) -> list[Verdict]:
+    return _fit(problem, traffic, criteria) + _change(problem, np.asarray(traffic.demand), criteria)
+
+
+def held_out_errors(problem: Problem, *traffic: Traffic) -> list[float]:
+    """The %RMSE of each on the held-out counts; nothing if there are none."""
+    tables = [pooled(problem, one, "count") for one in traffic]
+    return [_percent_rmse(*x[:2, x[2] > 0]) for x in tables if x[2].any()]
+
+
+def _percent_rmse(modelled: np.ndarray, observed: np.ndarray) -> float:
+    return 100 * _ratio(np.sqrt(np.mean((modelled - observed) ** 2)), observed.mean())
 
 
 def _fit(problem: Problem, traffic: Traffic, c: Criteria) -> list[Verdict]:
@@ -76,7 +87,7 @@ def _fit(problem: Problem, traffic: Traffic, c: Criteria) -> list[Verdict]:
         modelled, observed, _ = counts[:, counts[2] == held]
         if len(observed):
             share = float(np.mean(geh(modelled, observed, c.period_hours) < c.geh))
-            rmse = 100 * _ratio(np.sqrt(np.mean((modelled - observed) ** 2)), observed.mean())
+            rmse = _percent_rmse(modelled, observed)
             limit = c.percent_rmse
             verdicts += [
                 _verdict(

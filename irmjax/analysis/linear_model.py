@@ -36,14 +36,14 @@ class LinearModel(eqx.Module):
 
     def push(self, change: Cells) -> Traffic:
         """The change of traffic that a change of demand causes."""
-        flow, times = self._derivative().push(change, jnp.zeros_like(self.solved.flow))
+        flow, times = self.derivative().push(change, jnp.zeros_like(self.solved.flow))
         return Traffic(change, flow, self._slope() * flow, times if self.with_times else 0 * change)
 
     def pull(self, gradient: Traffic) -> Cells:
         """The transpose of `push`."""
         by_flow = gradient.flow + self._slope() * gradient.cost
         by_time = gradient.pair_time if self.with_times else None
-        return gradient.demand + self._derivative().pull(by_flow, by_time)[0]
+        return gradient.demand + self.derivative().pull(by_flow, by_time)[0]
 
     def pull_through(self, linear: Callable[[Traffic], Any], weights: Array) -> Cells:
         """The gradient by demand of weights · linear(traffic)."""
@@ -51,11 +51,11 @@ class LinearModel(eqx.Module):
 
     def flow_gradient(self, link: Array) -> Cells:
         """The gradient by demand of one link's flow."""
-        return self._derivative().pull(jnp.zeros_like(self.solved.flow).at[link].set(1), None)[0]
+        return self.derivative().pull(jnp.zeros_like(self.solved.flow).at[link].set(1), None)[0]
 
-    def _derivative(self) -> Derivative:
+    def derivative(self, tolerance: float = _TOLERANCE) -> Derivative:
         where = self.network, self.demand, self.solved
-        return self.level.derivative(*where, self.linearisation, _TOLERANCE)
+        return self.level.derivative(*where, self.linearisation, tolerance)
 
     def _slope(self) -> Links:
         return cost_and_slope(self.network.cost, self.solved.flow)[1]
@@ -70,6 +70,12 @@ def linear_model(problem: Problem, result: Adjustment) -> LinearModel:
     level, network = problem.equilibrium, problem.network
     demand = problem.prior.with_trips(result.demand)
     solved = assign(network, demand, equilibrium=level)
+    return linear_model_at(level, network, demand, solved, problem.reads_pair_time())
+
+
+def linear_model_at(
+    level: LowerLevel, network: Network, demand: Demand, solved: Equilibrium, with_times: bool
+) -> LinearModel:
     if not solved.converged:
         raise InputError(f"the matrix's equilibrium is {Status(int(solved.status)).message}")
     demand = fitted_room(demand, solved)
@@ -77,7 +83,7 @@ def linear_model(problem: Problem, result: Adjustment) -> LinearModel:
         demand = demand.with_room(2)
     if found.status != Status.CONVERGED:
         raise InputError(f"the equilibrium has no derivative: {Status(int(found.status)).message}")
-    return LinearModel(level, network, demand, solved, found.data, problem.reads_pair_time())
+    return LinearModel(level, network, demand, solved, found.data, with_times)
 
 
 @eqx.filter_jit

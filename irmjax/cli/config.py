@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 
 
 class Settings(SimpleNamespace):
-    """One attribute per option and table, with `command` and `config`."""
+    """One attribute per option and table, with `command`, `config`, and the names that were `given`."""
 
     def recorded(self) -> dict[str, Any]:
         """Those that apply to the command, as JSON values."""
@@ -32,9 +32,10 @@ class Settings(SimpleNamespace):
 def settings_for(command: str, config: Path | None, flags: Mapping[str, Any]) -> Settings:
     values = {name: option.default for name, option in OPTIONS.items()}
     values |= {name: kind() for name, kind in TABLES.items()}
-    faults = Faults()
+    faults, given = Faults(), set(flags)
     for key, value in _load(config).items() if config else ():
         name = key.replace("-", "_")
+        given.add(name)
         with faults.caught(config):
             known_key(name, [*OPTIONS, *TABLES])
             if name in TABLES and not isinstance(value, TABLES[name]):
@@ -45,13 +46,14 @@ def settings_for(command: str, config: Path | None, flags: Mapping[str, Any]) ->
             values[name] = config.parent / value if config and isinstance(value, Path) else value
     for name, value in flags.items():
         with faults.caught("the command line"):
-            values[name] = _checked(OPTIONS[name], OPTIONS[name].flag, value)
+            value = _checked(OPTIONS[name], OPTIONS[name].flag, value)
+            values[name] = (values[name] or {}) | value if isinstance(value, dict) else value
     faults.raise_any()
     for name, usual in ("demand", "demand.csv"), ("counts", "measurement.csv"):
         # A GMNS folder may hold these beside the network.
         if values["network"] and not values[name] and (values["network"] / usual).is_file():
             values[name] = values["network"] / usual
-    return Settings(command=command, config=config, **values)
+    return Settings(command=command, config=config, given=given, **values)
 
 
 def known_key(key: Any, known: Collection[str], where: str = "") -> None:
@@ -98,6 +100,7 @@ def _checked(option: Option, name: str, value: Any) -> Any:
         float: ((int, float), "a number"),
         int: ((int,), "a whole number"),
         bool: ((bool,), "true or false"),
+        dict: ((dict,), "a table"),
     }.get(kind, ((str, type(Path())), "text in quotes"))
     if type(value) not in accepted:
         raise InputError(f"{name} is {value!r}: it must be {wanted}")

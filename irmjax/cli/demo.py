@@ -3,42 +3,75 @@
 import numpy as np
 
 from irmjax.analysis.acceptance import geh
-from irmjax.cli.adjust import adjust_inputs
-from irmjax.cli.inputs import Inputs
+from irmjax.cli.adjust import Finished, adjust_inputs
+from irmjax.cli.estimate import estimate_inputs
+from irmjax.cli.inputs import Inputs, read_inputs
+from irmjax.cli.options import OPTIONS
+from irmjax.cli.output import Output
 from irmjax.cli.session import Session
 from irmjax.equilibrium.assign import assign
-from irmjax.problem.result import objective_of, traffic_of
-from irmjax.synthetic import city, make_case
+from irmjax.io.api import link_rows
+from irmjax.io.cells import write_long
+from irmjax.network.network import per_link
+from irmjax.synthetic import Case, city, make_case
+
+_INPUTS = {name: f"demo_{name}.csv" for name in ("network", "nodes", "demand", "counts")}
+_LINK_COLUMNS = "free_flow_time", "capacity", "b", "power", "length"
 
 
 def run(session: Session) -> int:
-    seed = session.settings.seed
-    network, prior, counts, truth = make_case(*city(seed=seed), seed=seed)
+    s = session.settings
+    case = make_case(*city(seed=s.seed), seed=s.seed)
+    network, prior, counts, _ = case
     print(
         f"A generated city: {network.n_links} links, {prior.n_cells:,} pairs, {len(counts.observed)} counts",
         flush=True,
     )
-    code, problem, outcome = adjust_inputs(session, Inputs(network, prior, [counts]))
-    true_flow = np.asarray(assign(network, truth).flow)
+    adjusting = {
+        x for x, o in OPTIONS.items() if "demo" in o.commands and "estimate" not in o.commands
+    }
+    if s.given & {*adjusting, "objective", "start_points"}:
+        finished = adjust_inputs(session, Inputs(network, prior, [counts]))
+    else:
+        _write_inputs(session, case)
+        s.command = "estimate"
+        finished = estimate_inputs(session, read_inputs(s))
+    _compare(case, finished)
+    return finished.code
+
+
+def _write_inputs(session: Session, case: Case) -> None:
+    """The city as a user's files, which the settings then name."""
+    (network, prior, counts, _), output = case, Output(session, _INPUTS.values())
+    output.create()
+    columns = [per_link(getattr(network.cost, x), network.n_links, x) for x in _LINK_COLUMNS]
+    header = ["from_node", "to_node", *_LINK_COLUMNS]
+    output.table(_INPUTS["network"], header, link_rows(network, *columns))
+    places = zip(network.node_ids, np.asarray(network.coordinates).tolist(), strict=True)
+    nodes = ([node, *place, int(node in prior.zone_ids)] for node, place in places)
+    output.table(_INPUTS["nodes"], ["node", "x", "y", "no_through"], nodes)
+    write_long(output.path(_INPUTS["demand"]), prior)
+    counted = zip(counts.member.tolist(), counts.observed.tolist(), strict=True)
+    rows = ([network.from_node[link], network.to_node[link], count] for link, count in counted)
+    output.table(_INPUTS["counts"], ["from_node", "to_node", "count"], rows)
+    vars(session.settings).update({name: output.folder / file for name, file in _INPUTS.items()})
+
+
+def _compare(case: Case, finished: Finished) -> None:
+    (network, prior, counts, truth), outcome = case, finished.outcome
+    true_flow, true_trips = np.asarray(assign(network, truth).flow), np.asarray(truth.trips)
     best, columns = outcome.found.best, []
     for trips, solved in (prior.trips, outcome.before), (best.demand, best):
         score = geh(np.asarray(counts.totals(solved.flow)), np.asarray(counts.observed))
-        error = np.sqrt(np.mean((np.asarray(trips) - np.asarray(truth.trips)) ** 2))
-        on_links = np.sqrt(
-            np.mean(np.delete(np.asarray(solved.flow) - true_flow, np.asarray(counts.member)) ** 2)
-        )
-        objective = objective_of(problem, traffic_of(problem, solved))
-        columns.append(
-            [objective, 100 * np.mean(score < 5), on_links, error, np.sum(np.asarray(trips))]
-        )
+        on_links = np.delete(np.asarray(solved.flow) - true_flow, np.asarray(counts.member))
+        errors = [np.sqrt(np.mean(x**2)) for x in (np.asarray(trips) - true_trips, on_links)]
+        columns.append([*errors, 100 * np.mean(score < 5), np.sum(np.asarray(trips))])
     names = (
-        "objective",
-        "% of counts with GEH < 5",
-        "RMSE on uncounted links",
         "RMSE against the true matrix",
-        f"trips (true: {np.sum(np.asarray(truth.trips)):,.0f})",
+        "RMSE on uncounted links",
+        "% of counts with GEH < 5",
+        f"trips (true: {true_trips.sum():,.0f})",
     )
     print(f"\n{'':30}{'before':>12}{'after':>12}")
     for name, before, after in zip(names, *columns, strict=True):
         print(f"{name:30}{before:12,.1f}{after:12,.1f}")
-    return code

@@ -16,15 +16,16 @@ from irmjax.cli.session import EXIT_BAD_INPUT, EXIT_STOPPED_SHORT, Session
 from irmjax.errors import InputError
 
 _COMMANDS = {
-    "demo": "generate a congested city, adjust its matrix, and show before and after",
-    "adjust": "adjust a matrix to counts",
+    "demo": "generate a congested city, estimate its matrix, and show before and after",
+    "estimate": "estimate a matrix from a prior and counts, with a model chosen from the data",
+    "adjust": "adjust a matrix to counts, under an objective that you state",
     "assign": "find the user equilibrium of a matrix",
     "check": "report every problem in a set of inputs, without solving",
     "gradcheck": "check the derivatives of a problem against finite differences",
 }
 _EPILOG = """\
 example:
-  irmjax adjust --network net.tntp --demand prior.omx --counts counts.xlsx --out results
+  irmjax estimate --network net.tntp --demand prior.omx --counts counts.xlsx --out results
 
 exit codes:
   0 converged, or all checks passed   2 bad input
@@ -62,14 +63,20 @@ def _parser() -> argparse.ArgumentParser:
         for title, options in GROUPS.items():
             group = command.add_argument_group(title)
             for option in (option for option in options if name in option.commands):
-                group.add_argument(option.flag, default=argparse.SUPPRESS, **_arguments(option))
+                group.add_argument(
+                    option.flag, default=argparse.SUPPRESS, **_arguments(option, name)
+                )
     return parser
 
 
-def _arguments(option: Option) -> dict[str, Any]:
+def _arguments(option: Option, command: str) -> dict[str, Any]:
     if option.kind is bool:
         return {"action": "store_true", "help": option.help}
-    text = option.help + ("" if option.default is None else f" (default: {option.default})")
+    chosen = option.name in ("equilibrium", "logit_scale") and command in ("estimate", "demo")
+    default = "chosen from the data" if chosen else option.default
+    text = option.help + ("" if default is None else f" (default: {default})")
+    if option.kind is dict:
+        return {"type": _named_numbers, "metavar": "NAME=X,...", "help": text}
     if isinstance(option.kind, tuple):
         return {"choices": option.kind, "help": text}
     return {
@@ -77,6 +84,14 @@ def _arguments(option: Option) -> dict[str, Any]:
         "metavar": {Path: "PATH", float: "X", int: "N", str: "NAME"}[option.kind],
         "help": text,
     }
+
+
+def _named_numbers(text: str) -> dict[str, float]:
+    try:
+        pairs = (entry.split("=") for entry in text.split(","))
+        return {name.strip().replace("-", "_"): float(value) for name, value in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like cell=0.2,zone=0") from None
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -10,10 +10,12 @@ from irmjax.analysis.acceptance import Criteria
 from irmjax.baselines.spiess import Spiess
 from irmjax.cli.config import Settings, known_key, numbers_only
 from irmjax.cli.inputs import Inputs
+from irmjax.cli.resuming import HOLD_OUT_BY
 from irmjax.equilibrium.logit import Logit
 from irmjax.equilibrium.lower_level import LowerLevel
 from irmjax.equilibrium.wardrop import Wardrop
 from irmjax.errors import InputError
+from irmjax.estimation.model import Doubt, Model, problem_of, shapes_of
 from irmjax.io.counts import KINDS
 from irmjax.irm.method import IRM
 from irmjax.irm.paper import Paper
@@ -26,6 +28,7 @@ from irmjax.problem.misfits import Huber, LeastSquares, Poisson, Robust, SmoothL
 from irmjax.problem.observations import Observations
 from irmjax.problem.priors import CorrelatedPrior, Entropy, GaussianPrior
 from irmjax.problem.problem import Problem, paper_objective
+from irmjax.problem.spreads import Spreads, check_spreads
 from irmjax.problem.terms import Sum, Term
 from irmjax.run.adjust import random_starts
 from irmjax.strategies.discount import Discounted
@@ -46,7 +49,6 @@ _PRIORS: dict[str, Any] = {
 }
 _TERMS = _MISFITS | _PRIORS | {"paper": (paper_objective, ["eta1", "eta2"])}
 _WHOLE_NUMBERS = "max_iterations", "inner_steps", "projection_steps", "restarts"
-HOLD_OUT_BY = "links"
 
 
 def build_equilibrium(s: Settings, inputs: Inputs) -> LowerLevel:
@@ -60,31 +62,24 @@ def build_equilibrium(s: Settings, inputs: Inputs) -> LowerLevel:
     return Wardrop()
 
 
+def given_problem(s: Settings, inputs: Inputs, hold_out_by: str = HOLD_OUT_BY) -> Problem:
+    """The observations, limits and constraints, under the default objective."""
+    return _limited(s, inputs, _observations(s, inputs, hold_out_by), Wardrop())
+
+
 def build_problem(s: Settings, inputs: Inputs, hold_out_by: str = HOLD_OUT_BY) -> Problem:
-    sets = [
-        eqx.tree_at(lambda o: o.spread, seen, floats(s.count_spread * np.asarray(seen.spread)))
-        for seen in inputs.observations
-    ]
-    sets = [_held_out(s, seen, hold_out_by) if seen.kind == "count" else seen for seen in sets]
-    if sets and all(np.all(seen.held_out) for seen in sets):
-        raise InputError(f"{s.counts}: no usable count: every one is held out")
+    if s.spreads is not None:
+        given, model = given_problem(s, inputs, hold_out_by), _stated_model(s)
+        return problem_of(given, model, build_equilibrium(s, inputs), shapes_of(given))
+    if s.doubted:
+        raise InputError(f"{s.config}: [[doubted]] goes with [spreads]")
+    sets = _observations(s, inputs, hold_out_by)
     terms = [
         term
         for at, entry in enumerate(s.objective or _terms_from_flags(s), 1)
         for term in _terms(entry, f"{s.config}: objective term {at}: ", inputs.demand, sets)
     ]
-    objective = Sum(tuple(terms))
-    upper_factor = np.inf if s.upper_factor is None else s.upper_factor
-    problem = Problem(
-        inputs.network,
-        inputs.demand,
-        objective,
-        lower_factor=s.lower_factor,
-        upper_factor=upper_factor,
-        equilibrium=build_equilibrium(s, inputs),
-        constraints=_constraints(s.fixed, inputs.demand),
-        **inputs.bounds,
-    )
+    problem = _limited(s, inputs, Sum(tuple(terms)), build_equilibrium(s, inputs))
     if unused := {seen.kind for seen in sets} - {seen.kind for seen in problem.observations}:
         raise InputError(
             f"{s.config}: no objective term uses the observations of kind: {', '.join(sorted(unused))}"
@@ -92,11 +87,50 @@ def build_problem(s: Settings, inputs: Inputs, hold_out_by: str = HOLD_OUT_BY) -
     return problem
 
 
+def _limited(s: Settings, inputs: Inputs, objective: Any, level: LowerLevel) -> Problem:
+    return Problem(
+        inputs.network,
+        inputs.demand,
+        objective,
+        lower_factor=s.lower_factor,
+        upper_factor=np.inf if s.upper_factor is None else s.upper_factor,
+        equilibrium=level,
+        constraints=_constraints(s.fixed, inputs.demand),
+        **inputs.bounds,
+    )
+
+
+def _stated_model(s: Settings) -> Model:
+    if rivals := sorted(s.given & {"objective", "loss", "prior", "prior_spread", "least_spread"}):
+        raise InputError(f"spreads state the whole objective, so drop: {', '.join(rivals)}")
+    check_spreads(s.spreads)
+    for at, entry in enumerate(s.doubted, 1):
+        kinds = [type(entry.get(key)) for key in Doubt._fields] if isinstance(entry, dict) else []
+        complete = kinds in ([str, int, str, float], [str, int, str, int]) and len(entry) == 4
+        if not (complete and 0 < entry["spread"] < np.inf):
+            raise InputError(
+                f"{s.config}: doubted entry {at} needs a kind, a number, a name and a positive spread"
+            )
+    return Model(s.logit_scale, Spreads(**s.spreads), tuple(Doubt(**x) for x in s.doubted))
+
+
+def _observations(s: Settings, inputs: Inputs, hold_out_by: str) -> list[Observations]:
+    sets = [
+        eqx.tree_at(lambda o: o.spread, seen, floats(s.count_spread * np.asarray(seen.spread)))
+        for seen in inputs.observations
+    ]
+    sets = [_held_out(s, seen, hold_out_by) if seen.kind == "count" else seen for seen in sets]
+    if sets and all(np.all(seen.held_out) for seen in sets):
+        raise InputError(f"{s.counts}: no usable count: every one is held out")
+    return sets
+
+
 def _held_out(s: Settings, counts: Observations, by: str) -> Observations:
-    """A run that began under checkpoint version 1 drew from the counts by their rows."""
-    if by == "rows":
-        return counts.held_out_among(np.arange(len(counts.observed)), s.hold_out, s.seed)
-    return counts.hold_out(s.hold_out, s.seed)
+    """Runs that began under checkpoint versions 1 and 2 drew single counts, by rows or by links."""
+    if by == HOLD_OUT_BY:
+        return counts.hold_out(s.hold_out, s.seed)
+    listed = np.arange(len(counts.observed)) if by == "rows" else np.asarray(counts.order.position)
+    return counts.held_out_among(listed, s.hold_out, s.seed)
 
 
 def _constraints(fixed: str | None, prior: Demand) -> list[Constraint]:

@@ -4,10 +4,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-READING = ("assign", "adjust", "check", "gradcheck")
-FITTING = ("adjust", "check", "gradcheck")
-SOLVING = ("adjust", "demo")
+READING = ("assign", "estimate", "adjust", "check", "gradcheck")
+FITTING = ("estimate", "adjust", "check", "gradcheck")
+ADJUSTING = ("adjust", "demo")
+SOLVING = ("estimate", *ADJUSTING)
 MODELLING = (*FITTING, "demo")
+# Those that take an objective from the user.
+STATING = ("adjust", "check", "gradcheck", "demo")
 EVERY = ("assign", *MODELLING)
 
 
@@ -57,7 +60,13 @@ GROUPS = {
         ),
     ],
     "route choice": [
-        Option("equilibrium", ("wardrop", "logit"), "wardrop", EVERY, "how drivers choose routes"),
+        Option(
+            "equilibrium",
+            ("wardrop", "logit"),
+            "wardrop",
+            EVERY,
+            "how drivers choose routes; estimate then leaves link costs as coded under wardrop",
+        ),
         Option(
             "logit_scale",
             float,
@@ -72,25 +81,25 @@ GROUPS = {
             "loss",
             ("least-squares", "poisson", "robust", "huber", "smooth-l1"),
             "least-squares",
-            MODELLING,
+            STATING,
             "the misfit to observations",
         ),
         Option(
             "prior",
             ("gaussian", "correlated", "entropy"),
             "gaussian",
-            MODELLING,
+            STATING,
             "the distance from the prior matrix",
         ),
         Option(
             "prior_spread",
             float,
             0.3,
-            MODELLING,
+            STATING,
             "a cell's standard deviation, as a share of the prior",
         ),
         Option(
-            "least_spread", float, 1.0, MODELLING, "the least such deviation, in trips", _POSITIVE
+            "least_spread", float, 1.0, STATING, "the least such deviation, in trips", _POSITIVE
         ),
         Option(
             "count_spread",
@@ -100,7 +109,20 @@ GROUPS = {
             "a factor on every observation's spread",
             _POSITIVE,
         ),
-        Option("hold_out", float, 0.0, MODELLING, "the share of counts to keep for validation"),
+        Option(
+            "spreads",
+            dict,
+            None,
+            MODELLING,
+            "of the error model, as cell=0.2,zone=0; estimate chooses those not given, and adjust takes them as zero",
+        ),
+        Option(
+            "hold_out",
+            float,
+            0.0,
+            MODELLING,
+            "the share of counts to keep for validation, by whole sites",
+        ),
     ],
     "limits on change": [
         Option(
@@ -136,27 +158,27 @@ GROUPS = {
         Option(
             "algorithm", ("simplicial", "frank-wolfe"), "simplicial", ("assign",), "how to assign"
         ),
-        Option("method", ("irm", "spiess", "adam", "lbfgs"), "irm", SOLVING, "how to adjust"),
-        Option("formulation", ("reduced", "paper"), "reduced", SOLVING, "of Inexact Restoration"),
+        Option("method", ("irm", "spiess", "adam", "lbfgs"), "irm", ADJUSTING, "how to adjust"),
+        Option("formulation", ("reduced", "paper"), "reduced", ADJUSTING, "of Inexact Restoration"),
         Option(
             "projection",
             ("pivoting", "osqp"),
             "pivoting",
-            SOLVING,
+            ADJUSTING,
             "of the paper formulation; with osqp, BoxOSQP does the whole work at any size",
         ),
         Option(
             "subsidy",
             float,
             None,
-            SOLVING,
+            ADJUSTING,
             "the first discount on under-filled counted links (default: 0.4 for reduced IRM, else 0)",
         ),
         Option(
             "restarts",
             int,
             None,
-            SOLVING,
+            ADJUSTING,
             "near the best matrix (default: 4 for reduced IRM up to 3,000 cells, else 0)",
         ),
         Option(
@@ -181,14 +203,18 @@ GROUPS = {
             "starts",
             int,
             1,
-            SOLVING,
+            ADJUSTING,
             "start from the prior and this many less one random matrices",
             1,
         ),
-        Option("chunk", int, None, SOLVING, "the most starts to hold in memory at once", 1),
+        Option("chunk", int, None, ADJUSTING, "the most starts to hold in memory at once", 1),
         Option("seed", int, 0, MODELLING, "for every random choice"),
         Option(
-            "resume", bool, False, ("adjust",), "go on from the checkpoint in the output folder"
+            "resume",
+            bool,
+            False,
+            ("estimate", "adjust"),
+            "go on from the checkpoint in the output folder",
         ),
         Option(
             "distributed",
@@ -233,7 +259,7 @@ GROUPS = {
             "uncertainty",
             bool,
             False,
-            SOLVING,
+            ADJUSTING,
             "add standard errors, suggested counts and doubtful counts",
         ),
         Option("quiet", bool, False, ("assign", *SOLVING), "show no progress bar"),
@@ -241,4 +267,4 @@ GROUPS = {
 }
 OPTIONS = {option.name: option for group in GROUPS.values() for option in group}
 # Settings too rich for a flag, with their TOML types.
-TABLES = {"objective": list, "start_points": list, "irm": dict, "acceptance": dict}
+TABLES = {"objective": list, "start_points": list, "doubted": list, "irm": dict, "acceptance": dict}

@@ -78,7 +78,7 @@ class Output:
             "status": status.name.lower(),
             "converged": status.converged,
             "message": message or status.message,
-            **{name: value if math.isfinite(value) else None for name, value in figures.items()},
+            **{name: _finite(value) for name, value in figures.items()},
             "seconds": seconds,
             "settings": session.settings.recorded(),
             "notes": session.notes,
@@ -88,3 +88,7 @@ class Output:
             self.folder / "summary.json", json.dumps(content, indent=2, allow_nan=False) + "\n"
         )
         return 0 if status.converged else EXIT_STOPPED_SHORT
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -7,13 +7,13 @@ from tqdm import tqdm
 from irmjax.cli.session import Session
 
 
-def progress_bar(session: Session, total: int, unit: str) -> Any:
+def progress_bar(session: Session, total: int, unit: str, doing: str = "compiling") -> Any:
     """`total` is a limit, which most runs end well short of, so no time is forecast."""
-    layout = "{desc} |{bar:20}| {n}/{total} " + unit + " [{elapsed}{postfix}]"
+    layout = "{desc} |{bar:20}| " + f"{{n}}/{{total}} {unit}".strip() + " [{elapsed}{postfix}]"
     hidden = session.settings.quiet or not session.leads
     return tqdm(
         total=total,
-        desc="compiling",
+        desc=doing,
         bar_format=layout,
         disable=hidden,
         mininterval=0.5,

@@ -1,85 +1,150 @@
 """Writing and printing the results of an adjustment."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from irmjax.analysis.acceptance import Criteria, geh
+from irmjax.analysis.acceptance import Criteria, geh, held_out_errors
 from irmjax.analysis.diagnosis import Finding, diagnose
 from irmjax.analysis.uncertainty import Uncertainty
-from irmjax.cli.config import Settings
+from irmjax.cli.inputs import Inputs
+from irmjax.cli.modelling import build_criteria
 from irmjax.cli.output import BASIC_FILES, Output
+from irmjax.cli.resuming import CHECKPOINT
 from irmjax.cli.session import Session
 from irmjax.errors import InputError
+from irmjax.estimation.estimate import Estimate
 from irmjax.io.api import link_rows
-from irmjax.io.cells import CellData, cell_rows
+from irmjax.io.cells import cell_rows
 from irmjax.io.faults import note
-from irmjax.io.formats import MATRIX_FILES, write_matrix
+from irmjax.io.formats import MATRIX_FILES, check_writable, write_matrix
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, objective_of, traffic_of
 from irmjax.report.page import write_report
 from irmjax.run.adjust import MultiStart
 from irmjax.status import Status
 
-CHECKPOINT = "checkpoint.npz"
-_UNCERTAINTY_FILES = (
-    "demand_errors.csv",
-    "flow_errors.csv",
-    "suggested_counts.csv",
-    "doubtful_counts.csv",
-)
+ERROR_FILES = "demand_errors.csv", "flow_errors.csv"
+_UNCERTAINTY_FILES = "suggested_counts.csv", "doubtful_counts.csv"
 _STARTS_PRINTED = 10
 
 
 class Outcome(NamedTuple):
-    """`before` is the prior's equilibrium, and `seconds` the compile and solve times."""
+    """`before` is the prior's equilibrium, and `seconds` the compile and solve times.
+
+    A run is `unfinished` if it was stopped after the solve, in its analysis.
+    """
 
     found: MultiStart
     before: Any
     stopped_by: Status | None
     seconds: tuple[float, float]
+    unfinished: bool = False
 
     @property
     def status(self) -> Status:
         """The best start's, unless some starts were cut short."""
+        if self.unfinished and self.stopped_by:
+            return self.stopped_by
         statuses = np.asarray(self.found.results.status)
         cut = statuses[np.isin(statuses, [Status.INTERRUPTED, Status.TIME_LIMIT])]
         return Status(int(cut[0] if len(cut) else statuses[self.found.best_start]))
 
-
-def planned_files(settings: Settings, matrix_format: str) -> list[str]:
-    always = [*BASIC_FILES, CHECKPOINT, "report.html", "starts.csv", "history.csv", "fit.csv"]
-    return [
-        *always,
-        MATRIX_FILES[matrix_format],
-        *(_UNCERTAINTY_FILES if settings.uncertainty else ()),
-    ]
+    @property
+    def message(self) -> str:
+        best = self.found.best
+        return best.message if self.status == best.status else self.status.message
 
 
-def publish(
-    session: Session,
-    output: Output,
-    problem: Problem,
-    matrix: CellData,
-    matrix_format: str,
-    outcome: Outcome,
-    criteria: Criteria,
-) -> int:
-    """Write everything, the matrix first; return the exit code."""
-    found, best, status = outcome.found, outcome.found.best, outcome.status
-    demand = problem.prior.with_trips(best.demand)
-    output.traffic(problem.network, demand, best)
-    if matrix_format != "csv":
-        write_matrix(
-            output.path(MATRIX_FILES[matrix_format]),
-            demand,
-            matrix_format,
-            matrix.zones,
-            **matrix.names,
+class Publisher:
+    """Checks, before any solving, that the results and the `further` files can be written."""
+
+    def __init__(self, session: Session, inputs: Inputs, further: Iterable[str] = ()) -> None:
+        s, self._session, self._matrix = session.settings, session, inputs.matrix
+        self._format, self._criteria = s.demand_format or inputs.matrix.format, build_criteria(s)
+        names = [*BASIC_FILES, CHECKPOINT, "report.html", "starts.csv", "history.csv", "fit.csv"]
+        names += [MATRIX_FILES[self._format], *further]
+        names += [*ERROR_FILES, *_UNCERTAINTY_FILES] * s.uncertainty
+        self.output = Output(session, names)
+        check_writable(self.output.folder, self._format, list(inputs.demand.zone_ids))
+        self.output.create()
+
+    def write_answer(self, problem: Problem, outcome: Outcome) -> None:
+        """The matrix first; and the summary already, in case the analysis is killed."""
+        output, best, matrix = self.output, outcome.found.best, self._matrix
+        demand = problem.prior.with_trips(best.demand)
+        output.traffic(problem.network, demand, best)
+        if self._format != "csv":
+            path = output.path(MATRIX_FILES[self._format])
+            write_matrix(path, demand, self._format, matrix.zones, **matrix.names)
+        _write_runs(output, outcome.found)
+        _write_fit(output, problem, best, self._criteria)
+        output.summary(
+            outcome.status, *outcome.seconds, outcome.message, **_figures(problem, outcome)
         )
-    starts = _write_runs(output, found)
-    _write_fit(output, problem, best, criteria)
+
+    def write_errors(self, problem: Problem, result: Adjustment, cells: Any, flows: Any) -> None:
+        header = ["origin", "destination", "demand", "standard_error"]
+        self.output.table(ERROR_FILES[0], header, cell_rows(problem.prior, result.demand, cells))
+        header = ["from_node", "to_node", "flow", "standard_error"]
+        self.output.table(ERROR_FILES[1], header, link_rows(problem.network, result.flow, flows))
+
+    def finish(self, problem: Problem, outcome: Outcome, estimate: Estimate | None = None) -> int:
+        """The analysis, the report and the closing lines. Returns the exit code."""
+        s, output, found = self._session.settings, self.output, outcome.found
+        uncertainty, findings, figures = None, None, _figures(problem, outcome)
+        if s.uncertainty and math.isfinite(found.best.objective) and not outcome.stopped_by:
+            try:
+                uncertainty, findings = self._write_uncertainty(problem, found.best)
+            except InputError as error:
+                note("--uncertainty", str(error))
+        write_report(
+            output.path("report.html"),
+            problem,
+            estimate or (found if len(found.group) > 1 else found.best),
+            before=outcome.before,
+            criteria=self._criteria,
+            uncertainty=uncertainty,
+            findings=findings,
+            notes=self._session.notes,
+            settings={k: x for k, x in s.recorded().items() if x is not None and x is not False},
+        )
+        _print_starts(found)
+        print(outcome.message)
+        print(
+            f"objective {figures.get('prior_objective', math.nan):.6g} at the prior, {figures['objective']:.6g} after {figures['iterations']} iterations"
+        )
+        if estimate:
+            figures |= _described(estimate)
+            print(f"model: {estimate.model}\n{estimate.validation}")
+        if "held_out_percent_rmse" in figures:
+            print(
+                f"held-out counts: {figures['held_out_percent_rmse']:.1f} %RMSE, against the prior's {figures['prior_held_out_percent_rmse']:.1f}"
+            )
+        print(f"results are in {output.folder}; open {output.folder / 'report.html'}")
+        return output.summary(outcome.status, *outcome.seconds, outcome.message, **figures)
+
+    def _write_uncertainty(
+        self, problem: Problem, result: Adjustment
+    ) -> tuple[Uncertainty, list[Finding]]:
+        network, (suggested, doubtful) = problem.network, _UNCERTAINTY_FILES
+        findings = diagnose(problem, result)
+        rows: list[Any] = [(f.kind, f.size, f.message) for f in findings]
+        self.output.table(doubtful, ["kind", "standard_deviations", "message"], rows)
+        errors = Uncertainty(problem, result)
+        self.write_errors(problem, result, errors.cell_error, errors.link_error)
+        rows = [
+            (network.link_ids[link], network.from_node[link], network.to_node[link], share)
+            for link, share in errors.suggest_counts()
+        ]
+        self.output.table(suggested, ["link_id", "from_node", "to_node", "variance_removed"], rows)
+        return errors, findings
+
+
+def _figures(problem: Problem, outcome: Outcome) -> dict[str, Any]:
+    best = outcome.found.best
     figures = {
         "objective": float(best.objective),
         "iterations": int(best.iterations),
@@ -87,69 +152,54 @@ def publish(
         "relative_gap": float(best.relative_gap),
     }
     if outcome.before is not None:
-        figures["prior_objective"] = objective_of(problem, traffic_of(problem, outcome.before))
-    message = best.message if status == best.status else status.message
-    output.summary(
-        status, *outcome.seconds, message, **figures
-    )  # now, in case the analysis is killed
+        before = traffic_of(problem, outcome.before)
+        figures["prior_objective"] = objective_of(problem, before)
+        if errors := held_out_errors(problem, before, best.traffic):
+            figures["prior_held_out_percent_rmse"], figures["held_out_percent_rmse"] = errors
+    return figures
 
-    uncertainty, findings = None, None
-    if session.settings.uncertainty and math.isfinite(best.objective) and not outcome.stopped_by:
-        try:
-            uncertainty, findings = _write_uncertainty(output, problem, best)
-        except InputError as error:
-            note("--uncertainty", str(error))
-    shown = {
-        name: value
-        for name, value in session.settings.recorded().items()
-        if value is not None and value is not False
+
+def _described(estimate: Estimate) -> dict[str, Any]:
+    model, validation = estimate.model, estimate.validation
+    return {
+        "validation": {"verdict": validation.verdict, **validation._asdict()},
+        "model": {"logit_scale": model.logit_scale, "spreads": vars(model.spreads)},
     }
-    write_report(
-        output.path("report.html"),
-        problem,
-        found if len(starts) > 1 else best,
-        before=outcome.before,
-        criteria=criteria,
-        uncertainty=uncertainty,
-        findings=findings,
-        notes=session.notes,
-        settings=shown,
-    )
-    if 1 < len(starts) <= _STARTS_PRINTED:
-        for (start, word, iterations, objective, _), trips in zip(
-            starts, np.asarray(found.results.demand), strict=True
-        ):
-            ending = f", demand {np.round(trips, 6).tolist()}" if len(trips) <= 4 else ""
-            print(
-                f"start {start}: {word} after {iterations} iterations, objective {objective:.6g}{ending}"
-            )
-    print(message)
-    print(
-        f"objective {figures.get('prior_objective', math.nan):.6g} at the prior, {figures['objective']:.6g} after {figures['iterations']} iterations"
-    )
-    print(f"results are in {output.folder}; open {output.folder / 'report.html'}")
-    return output.summary(status, *outcome.seconds, message, **figures)
 
 
-def _write_runs(output: Output, found: MultiStart) -> list[tuple[Any, ...]]:
+def _start_rows(found: MultiStart) -> list[tuple[Any, ...]]:
     results = found.results
     columns = (
         np.asarray(x).tolist()
         for x in (results.status, results.iterations, results.objective, found.group)
     )
-    starts = [
+    return [
         (at, Status(status).name.lower(), *rest)
         for at, (status, *rest) in enumerate(zip(*columns, strict=True))
     ]
-    output.table("starts.csv", ["start", "status", "iterations", "objective", "group"], starts)
-    history = vars(results.history)
+
+
+def _print_starts(found: MultiStart) -> None:
+    if 1 < len(found.group) <= _STARTS_PRINTED:
+        for (start, word, iterations, objective, _), trips in zip(
+            _start_rows(found), np.asarray(found.results.demand), strict=True
+        ):
+            ending = f", demand {np.round(trips, 6).tolist()}" if len(trips) <= 4 else ""
+            print(
+                f"start {start}: {word} after {iterations} iterations, objective {objective:.6g}{ending}"
+            )
+
+
+def _write_runs(output: Output, found: MultiStart) -> None:
+    header = ["start", "status", "iterations", "objective", "group"]
+    output.table("starts.csv", header, _start_rows(found))
+    history = vars(found.results.history)
     table = np.stack(list(history.values()), axis=-1)
     reached = np.argwhere(~np.isnan(history["objective"])).tolist()
     rows = (
         [*at, *("" if math.isnan(x) else x for x in table[tuple(at)].tolist())] for at in reached
     )
     output.table("history.csv", ["start", "iteration", *history], rows)
-    return starts
 
 
 def _write_fit(output: Output, problem: Problem, result: Adjustment, criteria: Criteria) -> None:
@@ -167,39 +217,10 @@ def _write_fit(output: Output, problem: Problem, result: Adjustment, criteria: C
         )
         rows += [
             (seen.kind, seen.name(at), *row)
-            for at, row in enumerate(zip(*columns, score, strict=True))
+            for at, row in enumerate(zip(*columns, score, seen.site.tolist(), strict=True))
         ]
     output.table(
         "fit.csv",
-        ["kind", "name", "observed", "modelled", "spread", "ceiling", "held_out", "geh"],
+        ["kind", "name", "observed", "modelled", "spread", "ceiling", "held_out", "geh", "site"],
         rows,
     )
-
-
-def _write_uncertainty(
-    output: Output, problem: Problem, result: Adjustment
-) -> tuple[Uncertainty, list[Finding]]:
-    network, (cells, flows, suggested, doubtful) = problem.network, _UNCERTAINTY_FILES
-    findings = diagnose(problem, result)
-    output.table(
-        doubtful,
-        ["kind", "standard_deviations", "message"],
-        [(f.kind, f.size, f.message) for f in findings],
-    )
-    errors = Uncertainty(problem, result)
-    output.table(
-        cells,
-        ["origin", "destination", "demand", "standard_error"],
-        cell_rows(problem.prior, result.demand, errors.cell_error),
-    )
-    output.table(
-        flows,
-        ["from_node", "to_node", "flow", "standard_error"],
-        link_rows(network, result.flow, errors.link_error),
-    )
-    rows = [
-        (network.link_ids[link], network.from_node[link], network.to_node[link], share)
-        for link, share in errors.suggest_counts()
-    ]
-    output.table(suggested, ["link_id", "from_node", "to_node", "variance_removed"], rows)
-    return errors, findings

@@ -38,6 +38,7 @@ class Logit(Loading):
 
     Args:
         scale: per unit of cost. The larger, the nearer Wardrop's equilibrium.
+        wardrop: `assign(network, demand)`, if it is at hand.
     """
 
     scale: Scalar
@@ -46,9 +47,11 @@ class Logit(Loading):
     _built_for: list[Array]
     symmetric: ClassVar[bool] = True
 
-    def __init__(self, network: Network, demand: Demand, scale: Any) -> None:
+    def __init__(
+        self, network: Network, demand: Demand, scale: Any, wardrop: Equilibrium | None = None
+    ) -> None:
         self.scale = _checked(scale)
-        solved = None if is_traced((network, demand)) else assign(network, demand)
+        solved = None if is_traced((network, demand)) else wardrop or assign(network, demand)
         if solved is None or is_traced(solved):
             raise InputError("build Logit outside jit and grad; with_scale changes its scale there")
         if solved.status == Status.INVALID_VALUE:

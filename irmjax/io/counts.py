@@ -16,6 +16,7 @@ from irmjax.network.network import Network
 from irmjax.network.skim import distance_skim
 from irmjax.problem.measurements import CellFinder, fixed_costs, link_finder
 from irmjax.problem.observations import Observations, Source, observe
+from irmjax.problem.sites import count_sites
 
 _COLUMNS = LINK_KEYS | {
     # A bare "id" column usually numbers the counts, not the links.
@@ -43,7 +44,8 @@ _COLUMNS = LINK_KEYS | {
     "ceiling": ["ceiling", "upper_bound_flag", "upper_bound"],
     "held_out": ["held_out", "hold_out", "validation"],
     "screenline": ["screenline", "group"],
-    "name": ["name", "site", "site_name", "label", "station"],
+    "name": ["name", "site_name", "label", "station"],
+    "site": ["site", "site_id"],
 }
 _NEEDS = [("from", "to", "value"), ("link", "value"), ("type", "value")]
 _SOURCES: dict[str, Source] = {
@@ -77,7 +79,7 @@ class CountTable:
         self.value, self.spread = table.numbers("value"), table.numbers("spread")
         self.band = table.numbers("low"), table.numbers("high")
         self.ceiling, self.held_out = table.flags("ceiling"), table.flags("held_out")
-        keys = "link", "from", "to", "origin", "destination", "zone", "screenline", "name"
+        keys = "link", "from", "to", "origin", "destination", "zone", "screenline", "name", "site"
         self.ids = {key: table.ids(key, required=False) for key in keys}
         kinds = [re.sub(r"[\s_-]+", " ", str(cell)).lower() for cell in table.cells("type")]
         self.kinds = ["count" if kind in ("", "link", "screenline") else kind for kind in kinds]
@@ -106,7 +108,7 @@ class CountTable:
                 table.fault(row, str(error))
                 continue
             flags = bool(self.ceiling[row]), bool(self.held_out[row])
-            label = str(self.ids["name"][row] or name)
+            label = str(self.ids["name"][row] or self.ids["site"][row] or name)
             entries.append(
                 _Entry(row, kind, members, label, self.value[row], self.spread[row], *flags)
             )
@@ -117,14 +119,17 @@ class CountTable:
             if own := [
                 entry for entry in entries if entry.kind == kind and entry.value == entry.value
             ]:
-                _, _, members_, names, values, spread, ceiling, held_out = zip(*own, strict=True)
+                rows, _, members_, names, values, spread, ceiling, held_out = zip(*own, strict=True)
                 offset = -fixed_costs(network, members_) if source == "cost" else 0.0
-                options = {
+                options: dict[str, Any] = {
                     "spread": spread,
                     "ceiling": ceiling,
                     "held_out": held_out,
                     "offset": offset,
                 }
+                if kind == "count":
+                    labels = [self.ids["site"][row] for row in rows]
+                    options["site"] = count_sites(network, members_, np.array(values), labels)
                 among = (
                     demand.order if demand and source in ("demand", "pair_time") else network.order
                 )

@@ -28,10 +28,10 @@ def save_result(path: Any, result: Result) -> None:
     if isinstance(result, Equilibrium):
         arrays = {name: getattr(result, name) for name in _EQUILIBRIUM}
     elif isinstance(result, MultiStart):
-        arrays = _with_unknowns(result.results)
+        arrays = arrays_with_unknowns(result.results)
         arrays |= {"group": result.group, "best_start": result.best_start}
     elif isinstance(result, Adjustment):
-        arrays = _with_unknowns(result)
+        arrays = arrays_with_unknowns(result)
     else:
         raise InputError(
             f"save_result(path, result) takes what adjust, adjust_many or assign returned, "
@@ -49,15 +49,24 @@ def load_result(path: Any, problem: Problem | None = None) -> Result:
     with opened_archive(Path(path), "saved result", FORMAT_VERSION) as stored:
         if (kind := str(stored["kind"])) == "Equilibrium":
             return Equilibrium(*jax.device_put([stored[name] for name in _EQUILIBRIUM]))
-        results = jax.device_put(adjustment_from(stored, _unknowns(path, stored, problem)))
+        results = jax.device_put(stored_adjustment(path, stored, problem))
         if kind == "Adjustment":
             return results
         return MultiStart(results, jax.device_put(stored["group"]), int(stored["best_start"]))
 
 
-def _with_unknowns(result: Adjustment) -> dict[str, Any]:
+def arrays_with_unknowns(result: Adjustment) -> dict[str, Any]:
     leaves = {f"unknowns_{k}": x for k, x in enumerate(jax.tree.leaves(result.unknowns))}
     return adjustment_arrays(result) | leaves | {"unknowns": json.dumps(_outline(result.unknowns))}
+
+
+def stored_adjustment(
+    path: Any, stored: Mapping[str, np.ndarray], problem: Problem | None = None
+) -> Adjustment:
+    """The inverse of `arrays_with_unknowns`. Checkpoints before version 3 have no unknowns."""
+    return adjustment_from(
+        stored, _unknowns(path, stored, problem) if "unknowns" in stored else None
+    )
 
 
 def _unknowns(path: Any, stored: Mapping[str, np.ndarray], problem: Problem | None) -> Any:

@@ -133,8 +133,8 @@ def judge(model: Bilevel, at: Assigned, tried: Assigned, state: Search) -> tuple
     enough = jnp.clip(_SUCCESS * probe.expected, 0, probe.tolerance)
     descends = fall > jnp.where(flat, probe.tolerance, enough)
     # A last short Newton step is taken too, and the bound must hold again beyond it. Where F is
-    # smooth, a rise within the tolerance is the assignment's own error.
-    allowed_rise = probe.tolerance * model.problem.equilibrium.smooth
+    # smooth and the step exact, a rise within the tolerance is the assignment's own error.
+    allowed_rise = probe.tolerance * (model.problem.equilibrium.smooth and len(at.x) <= SMALL)
     polishes = newton & flat & ~descends & (fall >= -allowed_rise)
     unconfirmed = polishes & ~state.was_flat & jnp.any(probe.step != 0)
 
@@ -261,10 +261,13 @@ def _signs(model: Bilevel, at: Assigned, tried: Assigned, state: Search) -> Sign
     probe, signs, miss = state.probe, state.signs, _MISS * state.probe.expected
     short = (state.probes > 0) & (probe.expected <= _GROWTH * _LEAST_AIM * probe.tolerance)
     rough = short & (jnp.abs(tried.objective - at.objective - taylor) > miss)
+    # Two kinks close together leave the derivative as it was, but y off its tangent.
+    off_tangent = taylor - at.gradient @ change[0] - probe.step @ probe.image / 2
+    kink = jnp.maximum(tried.jump @ change[0], off_tangent) > miss
     return Signs(
         failures=signs.failures + 1,
         rough_objective=signs.rough_objective | (tried.usable & rough),
-        equilibrium_kink=signs.equilibrium_kink | (tried.usable & (tried.jump @ change[0] > miss)),
+        equilibrium_kink=signs.equilibrium_kink | (tried.usable & kink),
         unusable=signs.unusable | (short & ~tried.usable),
     )
 

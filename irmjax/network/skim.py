@@ -15,6 +15,11 @@ def distance_skim(network: Network, demand: Demand) -> Float[np.ndarray, " cells
     length = np.asarray(network.length)
     if not length.any():
         length = np.asarray(link_costs(network.cost, np.zeros(network.n_links)))
+    return skim(network, demand, length)
+
+
+def skim(network: Network, demand: Demand, length: np.ndarray) -> Float[np.ndarray, " cells"]:
+    """Each cell's least sum of `length` over the links of a route."""
     graph, pairs = adjacency(network, length), demand.pairs
     sinks = np.asarray(pairs.sinks)
     table = np.stack(

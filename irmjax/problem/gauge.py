@@ -51,12 +51,13 @@ def gauge_at(model: Bilevel, x: Vector, y: Vector) -> Gauge:
         return model.F(x, y)
 
     (by_x, bend_x), (by_y, bend_y) = _slope_and_bend(of_x, x, scale), _slope_and_bend(of_y, y, 1.0)
+    core, unknowns = peeled(problem.objective)[1], model.unknowns(x)
     if problem.unknowns is None:
-        declared = problem.order.sort(
-            peeled(problem.objective)[1].cell_curvature(model.unknowns(x))
-        )
-        declared = jnp.pad(declared, (0, len(x) - len(declared)))
-        bend_x = jnp.where(declared > 0, declared, bend_x)
+        declared = core.cell_curvature(unknowns)
+    else:
+        declared = jnp.zeros_like(unknowns) + core.unknown_curvature(problem.values(unknowns))
+    declared = jnp.pad(problem.order.sort(declared), (0, len(x) - len(declared)))
+    bend_x = jnp.where(declared > 0, declared, bend_x)
     curvature, change = bend_x * scale**2, RELATIVE_SPREAD * jnp.abs(y)
     curved = (curvature > 0) & (model.lower < model.upper)
     # The geometric mean, which one very stiff unknown does not carry away.

@@ -16,7 +16,9 @@ from irmjax.network.costs import BPR
 from irmjax.network.demand import Demand
 from irmjax.network.labels import plain_ids
 from irmjax.network.network import Network
+from irmjax.numerics.arrays import is_traced
 from irmjax.problem.observations import Observations, observe
+from irmjax.problem.sites import count_sites
 
 
 def link_counts(
@@ -25,14 +27,19 @@ def link_counts(
     counts: Any,
     *,
     names: Iterable[Any] | None = None,
+    sites: Iterable[Any] | None = None,
     **options: Any,
 ) -> Observations:
     """Counts on links. Each entry of `links` is a link id, a `(from_node, to_node)` tuple, or a
     list of those whose flows the count adds up, such as both carriageways.
 
-    End nodes joined by parallel links stand for all of them together.
+    End nodes joined by parallel links stand for all of them together. Counts with one label in
+    `sites` are held out together; for the rest, the site is guessed.
     """
     members, found_names = _link_groups(network, links, "count")
+    known = not is_traced(counts) and np.shape(counts) == (len(members),)
+    # Values that are not known yet cannot show copies, so they are made to differ.
+    values = np.asarray(counts, float) if known else np.arange(len(members), dtype=float)
     return observe(
         "count",
         "flow",
@@ -40,6 +47,7 @@ def link_counts(
         members,
         counts,
         found_names if names is None else names,
+        site=count_sites(network, members, values, sites),
         **options,
     )
 

@@ -27,12 +27,14 @@ class Observations(eqx.Module):
         observed, spread: the value and its standard deviation.
         ceiling: true where only exceeding the value is a misfit.
         held_out: true where the value is kept for validation and never fitted.
+        site: a number shared by observations that are held out together.
     """
 
     observed: Values
     spread: Values
     ceiling: Bool[Array, " observations"]
     held_out: Bool[Array, " observations"]
+    site: Int[Array, " observations"]
     offset: Values
     row: Int[Array, " members"]
     member: Int[Array, " members"]
@@ -94,21 +96,31 @@ class Observations(eqx.Module):
         )
 
     def hold_out(self, fraction: float, seed: int = 0) -> "Observations":
-        """Also hold out a random share of the observations that are fitted now."""
-        return self.held_out_among(np.asarray(self.order.position), fraction, seed)
+        """Also hold out a random share of the observations that are fitted now, by whole sites."""
+        held, site = np.array(self.held_out), np.asarray(self.site)
+        wanted, size = _number_to_hold(fraction, int((~held).sum())), np.bincount(site, ~held)
+        drawn = np.random.default_rng(seed).permutation(np.flatnonzero(size))
+        for k, number in enumerate(drawn[:-1]):  # the last is always fitted
+            if size[number] <= wanted or (wanted and not k):
+                held[site == number], wanted = True, wanted - size[number]
+        return replaced(self, held_out=jax.device_put(held))
 
     def held_out_among(self, listed: np.ndarray, fraction: float, seed: int) -> "Observations":
-        """`hold_out`, drawing from the observations as they are `listed`."""
-        if not 0 <= fraction < 1:
-            raise InputError(f"the share to hold out is {fraction}: it must be in [0, 1)")
+        """Hold out single observations, drawn as they are `listed`, as older checkpoints did."""
         held = np.array(self.held_out)
         fitted = listed[~held[listed]]
-        size = min(round(fraction * len(fitted)), max(len(fitted) - 1, 0))
+        size = _number_to_hold(fraction, len(fitted))
         held[np.random.default_rng(seed).choice(fitted, size, replace=False)] = True
         return replaced(self, held_out=jax.device_put(held))
 
     def name(self, at: int) -> str:
         return f"{self.kind} {at + 1}" if self.names is None else str(self.names[at])
+
+
+def _number_to_hold(fraction: float, fitted: int) -> int:
+    if not 0 <= fraction < 1:
+        raise InputError(f"the share to hold out is {fraction}: it must be in [0, 1)")
+    return min(round(fraction * fitted), max(fitted - 1, 0))
 
 
 def observe(
@@ -123,14 +135,16 @@ def observe(
     ceiling: Any = False,
     held_out: Any = False,
     offset: Any = 0.0,
+    site: np.ndarray | None = None,
 ) -> Observations:
     """Check and pack observations of links or cells, whose canonical order is `among`.
 
     A blank (NaN) value is no observation and is left out. A blank spread takes the default.
+    Without `site` numbers, each observation is a site of its own.
     """
     n, labels = len(members), list(names)
     if is_traced((observed, spread)):
-        flags = {"ceiling": ceiling, "held_out": held_out, "offset": offset}
+        flags = {"ceiling": ceiling, "held_out": held_out, "offset": offset, "site": site}
         blank = observe(kind, source, among, members, 1.0, labels, **flags)
         return blank.with_values(observed, spread)
 
@@ -163,8 +177,12 @@ def observe(
         for g, *rest in zip(groups, *columns.values(), strict=True)
     ]
     position = sorted(range(len(kept)), key=keys.__getitem__)
+    # Sites are numbered in canonical order too, so that the same ones are drawn.
+    listed = (kept if site is None else site[kept]).tolist()
+    number = {label: k for k, label in enumerate(dict.fromkeys(listed[at] for at in position))}
     return Observations(
         **jax.device_put(columns),
+        site=indices([number[label] for label in listed]),
         row=indices(row),
         member=indices(member),
         order=Order.of(position),

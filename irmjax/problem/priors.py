@@ -14,7 +14,7 @@ from irmjax.numerics.order import Order
 from irmjax.problem.demand_unknowns import cell_spread
 from irmjax.problem.terms import Term
 from irmjax.problem.traffic import Traffic
-from irmjax.problem.unknowns import as_unknowns, flat
+from irmjax.problem.unknowns import RELATIVE_SPREAD, as_unknowns, flat
 
 _ENTROPY_FLOOR = 1e-4
 
@@ -29,7 +29,7 @@ class GaussianPrior(Term):
     spread: Cells
     order: Order
 
-    def __init__(self, prior: Demand, relative: Any = 0.3, least: Any = 1.0) -> None:
+    def __init__(self, prior: Demand, relative: Any = RELATIVE_SPREAD, least: Any = 1.0) -> None:
         self.prior, self.order = prior.trips, prior.order
         self.spread = cell_spread(prior.trips, floats(relative), floats(least))
 
@@ -94,7 +94,7 @@ class CorrelatedPrior(Term):
         self.factor = jnp.stack([start, n_zones + end, everywhere])
         shared = self.order.sort(jnp.where(prior.pairs.routed, prior.trips, 0) / self.spread)
         self.loading = floats([origin, destination, overall])[:, None] * shared
-        self.shared_covariance = _shared_covariance(self.factor, self.loading, 2 * n_zones + 1)
+        self.shared_covariance = shared_covariance(self.factor, self.loading, 2 * n_zones + 1)
 
     def __call__(self, traffic: Traffic) -> Scalar:
         change = (traffic.demand - self.prior) / self.spread
@@ -139,7 +139,7 @@ class UnknownsPrior(Term):
 
 
 @eqx.filter_jit
-def _shared_covariance(factor: Array, loading: Array, size: int) -> Array:
+def shared_covariance(factor: Array, loading: Array, size: int) -> Array:
     """(I + UᵀU)⁻¹ of the Woodbury identity."""
     precision = jnp.eye(size).at[factor[:, None], factor].add(loading[:, None] * loading)
     return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(precision), True), jnp.eye(size))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from irmjax.network.demand import Cells
 from irmjax.numerics.arrays import Scalar, floats
+from irmjax.numerics.cg import Vector
 from irmjax.problem.traffic import Traffic
 
 Objective = Callable[[Traffic], Scalar]
@@ -24,6 +25,10 @@ class Term(eqx.Module):
     def cell_curvature(self, demand: Cells) -> Cells:
         """Roughly the second derivative by each cell. Optional: it only scales the steps."""
         return jnp.zeros_like(demand)
+
+    def unknown_curvature(self, values: Any) -> Vector | float:
+        """The same by each entry of a problem's `unknowns`, laid end to end."""
+        return 0.0
 
     def __add__(self, other: Any) -> "Term":
         return Sum((self, _addend(other)))
@@ -69,6 +74,9 @@ class Sum(Term):
     def cell_curvature(self, demand: Cells) -> Cells:
         return sum((term.cell_curvature(demand) for term in self.terms), jnp.zeros_like(demand))
 
+    def unknown_curvature(self, values: Any) -> Vector | float:
+        return sum(term.unknown_curvature(values) for term in self.terms)
+
 
 class Scaled(Term):
     weight: Scalar
@@ -79,6 +87,9 @@ class Scaled(Term):
 
     def cell_curvature(self, demand: Cells) -> Cells:
         return self.weight * self.term.cell_curvature(demand)
+
+    def unknown_curvature(self, values: Any) -> Vector | float:
+        return self.weight * self.term.unknown_curvature(values)
 
 
 def as_term(objective: Objective) -> Term:

@@ -1,6 +1,7 @@
 """HTML building blocks. All text passes through `escape` here, so users' names stay text."""
 
 import base64
+import hashlib
 import io
 import math
 from collections.abc import Iterable, Sequence
@@ -18,22 +19,30 @@ img { max-width: 100% }
 table { border-collapse: collapse; margin: .8rem 0; min-width: 60% }
 th, td { padding: .25rem .8rem; border-bottom: 1px solid #e4e7eb; text-align: left }
 .number { text-align: right; font-variant-numeric: tabular-nums }
-.banners { display: flex; flex-wrap: wrap; gap: .8rem }
+.banners { display: flex; flex-wrap: wrap; gap: .8rem; margin-bottom: .8rem }
 .banner { flex: 1 1 14rem; padding: .7rem 1rem; background: #f3f5f7; border-left: 5px solid #8a929b }
 .banner strong { display: block; font-size: 1.15rem }
 .banner.pass { background: #eaf6ee; border-color: #1b7a3d }
 .banner.fail { background: #fdeeee; border-color: #c1272d }
 td.pass { color: #1b7a3d } td.fail { color: #c1272d; font-weight: 600 }
+#map { position: relative }
+#map canvas { width: 100%; height: 36rem; max-height: 85vh; border: 1px solid #d8dce1; touch-action: none }
+#map .tip { position: absolute; padding: .3rem .6rem; white-space: pre; pointer-events: none;
+            background: #fff; border: 1px solid #8a929b; font-size: .85rem }
+#map .legend span { margin-right: 1rem; padding-left: .4rem; border-left: 1.2rem solid }
 @media print { img, table { break-inside: avoid } h2 { break-after: avoid } }
 """
 _OUTCOME = {True: "pass", False: "fail", None: ""}
 
 
-def page(title: str, parts: Iterable[str]) -> str:
+def page(title: str, parts: Iterable[str], script: str) -> str:
+    """The browser is told to load nothing, and to run no code but `script`."""
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
         f"<body><h1>{escape(title)}</h1>\n" + "\n".join(parts) + "\n</body></html>\n"
     )

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from irmjax.analysis.acceptance import Criteria, Verdict, assess, compared, geh
+from irmjax.analysis.acceptance import Criteria, Verdict, assess_traffic, compared, geh
 from irmjax.analysis.diagnosis import Finding
 from irmjax.analysis.uncertainty import Uncertainty
+from irmjax.estimation.estimate import Estimate
 from irmjax.io.files import write_text
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, objective_of, starting_equilibrium, traffic_of
 from irmjax.problem.traffic import Traffic
 from irmjax.report import markup, plots
+from irmjax.report.estimate import chosen_model, on_unseen_counts, validation
+from irmjax.report.map import SCRIPT, interactive_map
 from irmjax.run.adjust import MultiStart
 from irmjax.status import Status
 
@@ -24,7 +27,7 @@ _FIT_TOPICS = "Fitted counts", "Held-out counts", "Screenlines"
 def write_report(
     path: Any,
     problem: Problem,
-    result: Adjustment | MultiStart,
+    result: Adjustment | MultiStart | Estimate,
     *,
     before: Any = None,
     criteria: Criteria | None = None,
@@ -33,17 +36,19 @@ def write_report(
     notes: Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
 ) -> None:
-    """`before` is the prior's equilibrium; it is computed if not given."""
-    best, criteria = (
-        result.best if isinstance(result, MultiStart) else result,
-        criteria or Criteria(),
-    )
+    """`before` is the prior's equilibrium; it is computed if not given.
+
+    An `Estimate` brings its own, and its own problem, which stands in for `problem`.
+    """
+    estimate, criteria = result if isinstance(result, Estimate) else None, criteria or Criteria()
+    if isinstance(result, Estimate):
+        problem, before, result = result.problem, before or result.before, result.result
+    best = result.best if isinstance(result, MultiStart) else result
     solved = bool(np.isfinite(best.objective))
-    verdicts = assess(problem, best, criteria) if solved else []
-    parts = [markup.banners(_headlines(best, verdicts))]
+    parts = [markup.banners(_headlines(best, []))]
     if solved:
         before = starting_equilibrium(problem) if before is None else before
-        parts += _results(problem, best, before, criteria, verdicts)
+        parts = [*_results(problem, best, before, criteria, estimate)]
     if solved and isinstance(result, MultiStart):
         parts += _starts(result)
     if uncertainty is not None:
@@ -64,7 +69,7 @@ def write_report(
                 ["Setting", "Value"], [(key, str(value)) for key, value in settings.items()]
             ),
         ]
-    write_text(Path(path), markup.page("Matrix adjustment report", parts))
+    write_text(Path(path), markup.page("Matrix adjustment report", parts, SCRIPT))
 
 
 def _headlines(
@@ -84,9 +89,12 @@ def _headlines(
 
 
 def _results(
-    problem: Problem, result: Adjustment, before: Any, criteria: Criteria, verdicts: list[Verdict]
+    problem: Problem, result: Adjustment, before: Any, criteria: Criteria, estimate: Estimate | None
 ) -> Iterator[str]:
     prior = traffic_of(problem, before)
+    earlier, verdicts = (assess_traffic(problem, x, criteria) for x in (prior, result.traffic))
+    yield markup.banners(on_unseen_counts(problem, prior, result.traffic, estimate))
+    yield markup.banners(_headlines(result, verdicts))
     overview = [
         ("Objective", objective_of(problem, prior), float(result.objective)),
         (
@@ -96,6 +104,7 @@ def _results(
         ),
     ]
     yield markup.table(["", "Before", "After"], overview)
+    yield from validation(estimate) if estimate else ()
     if any(seen.kind == "count" for seen in problem.observations):
         yield markup.heading("Modelled against counted")
         yield markup.image(
@@ -103,18 +112,18 @@ def _results(
             "Modelled against counted flows, before and after",
         )
     yield markup.heading("Acceptance tests")
-    yield markup.table(["Subject", "Test", "Value", "Limit", "Outcome"], verdicts)
+    rows = [
+        (new.topic, new.name, new.limit, old.value, old.passed, new.value, new.passed)
+        for old, new in zip(earlier, verdicts, strict=True)
+    ]
+    yield markup.table(["Subject", "Test", "Limit", "Before", "", "After", ""], rows)
     yield markup.paragraph(
         f"GEH is on hourly flows, from a period of {criteria.period_hours:g} h. Default limits follow UK TAG unit M3.1 as "
         "reported second-hand. A large change to the matrix means that the prior and the counts disagree."
     )
-    coordinates = problem.network.coordinates
-    if coordinates is not None and np.isfinite(coordinates).all(axis=1).sum() > 1:
-        yield markup.heading("Map")
-        yield markup.image(
-            plots.network_map(problem, result, criteria),
-            "The network, with counted links coloured by GEH",
-        )
+    if drawing := interactive_map(problem, result, criteria):
+        yield from (markup.heading("Map"), drawing)
+    yield from chosen_model(estimate) if estimate else ()
     yield markup.heading("Convergence")
     yield markup.image(
         plots.convergence(result), "The objective and the method's measures by iteration"

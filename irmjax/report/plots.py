@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -12,6 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from irmjax.analysis.acceptance import Criteria, compared, geh, pooled
 from irmjax.analysis.gradcheck import GradientCheck
 from irmjax.analysis.uncertainty import Uncertainty
+from irmjax.estimation.estimate import Estimate
+from irmjax.network.network import Network
 from irmjax.network.skim import distance_skim
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, traffic_of
@@ -70,22 +73,42 @@ def fit(
     return figure
 
 
-def network_map(problem: Problem, result: Adjustment, criteria: Criteria | None = None) -> Figure:
-    """Links by flow, with counted ones coloured by GEH. The network needs coordinates."""
-    c, network = criteria or Criteria(), problem.network
+def left_out(estimate: Estimate) -> Figure:
+    """Counts against the prior's flows, and against what the other sites forecast."""
+    figure, axes = _figure(2, 4.4)
+    counts = [count for count in estimate.left_out if count.kind in ("count", "screenline")]
+    observed, prior, forecast, doubted = np.array([count[3:] for count in counts], float).T
+    top = 1.05 * max(1e-9, observed.max(), prior.max(), forecast.max())
+    for ax, title, flow in zip(axes, ("Prior", "Site left out"), (prior, forecast), strict=True):
+        ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+        for at, colour, label in (doubted == 0, BLUE, "trusted"), (doubted > 0, RED, "doubted"):
+            ax.scatter(observed[at], flow[at], 14, colour, alpha=0.75, linewidths=0, label=label)
+        ax.set(
+            title=title, xlabel="counted flow", ylabel="modelled flow", xlim=(0, top), ylim=(0, top)
+        )
+    if doubted.any():
+        axes[0].legend(frameon=False, loc="upper left")
+    return figure
+
+
+def link_ends(network: Network) -> Float[np.ndarray, "links 2 2"]:
+    """Where each link starts and ends, at one scale in both directions."""
     if network.coordinates is None:
         raise ValueError("the network has no coordinates")
     points = np.array(network.coordinates)
-    if (np.nanmax(np.abs(points), axis=0) <= (180, 85)).all() and np.nanmax(
-        points[:, 1]
-    ) - np.nanmin(points[:, 1]) < 5:
-        points[:, 0] *= np.cos(
-            np.radians(np.nanmean(points[:, 1]))
-        )  # degrees of longitude are shorter
-    ends = np.stack(
+    known = points[np.isfinite(points).all(axis=1)]
+    if len(known) and (np.abs(known) <= (180, 85)).all() and np.ptp(known[:, 1]) < 5:
+        points[:, 0] *= np.cos(np.radians(known[:, 1].mean()))  # degrees of longitude are shorter
+    return np.stack(
         [points[network.node_ids.find(nodes)] for nodes in (network.from_node, network.to_node)],
         axis=1,
     )
+
+
+def network_map(problem: Problem, result: Adjustment, criteria: Criteria | None = None) -> Figure:
+    """Links by flow, with counted ones coloured by GEH. The network needs coordinates."""
+    c, network = criteria or Criteria(), problem.network
+    ends = link_ends(network)
     along = ends[:, 1] - ends[:, 0]
     length = np.linalg.norm(along, axis=1, keepdims=True)
     # Shift each link to its right, so that both directions show.
@@ -166,11 +189,12 @@ def matrix_change(problem: Problem, result: Adjustment) -> Figure:
 
 
 def uncertainty(result: Adjustment, errors: Uncertainty) -> Figure:
+    return standard_errors(result, errors.cell_error, errors.link_error)
+
+
+def standard_errors(result: Adjustment, of_cells: np.ndarray, of_flows: np.ndarray) -> Figure:
     figure, axes = _figure(2, 3.6)
-    panels = (
-        (result.demand, errors.cell_error, "trips in cell"),
-        (result.flow, errors.link_error, "link flow"),
-    )
+    panels = (result.demand, of_cells, "trips in cell"), (result.flow, of_flows, "link flow")
     for ax, (values, error, label) in zip(axes, panels, strict=True):
         ax.plot(values, error, ".", color=BLUE, markersize=4, alpha=0.5, markeredgewidth=0)
         ax.set(xlabel=label, ylabel="standard error")

@@ -1,0 +1,124 @@
+"""`irmjax estimate`."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irmjax.cli.adjust import Finished, solve
+from irmjax.cli.config import Settings
+from irmjax.cli.estimate_files import FILES, write_estimate, write_model
+from irmjax.cli.inputs import Inputs, read_inputs, require
+from irmjax.cli.modelling import build_method, given_problem
+from irmjax.cli.options import OPTIONS
+from irmjax.cli.progress import progress_bar, show
+from irmjax.cli.results import Outcome, Publisher
+from irmjax.cli.resuming import Keeper
+from irmjax.cli.session import Session
+from irmjax.estimation.choice import Choice
+from irmjax.estimation.errors import errors_alongside
+from irmjax.estimation.estimate import estimate_from
+from irmjax.estimation.model import IRM_SETTINGS, STRATEGIES
+from irmjax.estimation.response import Watch
+from irmjax.estimation.setting import Setting, fixed_choices
+from irmjax.io.faults import note
+from irmjax.numerics.arrays import replaced
+from irmjax.problem.result import answer_at, blank_result, objective_of, traffic_of
+from irmjax.run.adjust import MultiStart
+from irmjax.status import Status
+
+
+class _Stopped(Exception):
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+def run(session: Session) -> int:
+    require(session.settings, "network", "demand", "counts")
+    return estimate_inputs(session, read_inputs(session.settings)).code
+
+
+def estimate_inputs(session: Session, inputs: Inputs) -> Finished:
+    s = session.settings = _for_estimate(session.settings)
+    keeper, method = Keeper(session, "estimate"), build_method(s)
+    fixed = fixed_choices(s.equilibrium, s.logit_scale, s.spreads or {})
+    setting = Setting(given_problem(s, inputs, keeper.hold_out_by), fixed)
+    choice, publisher = Choice(setting, keeper.tried), Publisher(session, inputs, FILES)
+    if s.fixed or s.bounds or s.lower_factor or s.upper_factor is not None:
+        note("estimate", "the expected error allows for frozen cells, but for no other limit")
+    session.catch_signals()
+
+    began = time.perf_counter()
+    try:
+        with _watched(session, keeper, "assigning the prior") as watch:
+            choice.make(method, watch)
+    except _Stopped as stop:
+        outcome = _at_the_prior(setting, stop.status, time.perf_counter() - began)
+        publisher.write_answer(setting.given, outcome)
+        return Finished(publisher.finish(setting.given, outcome), setting.given, outcome)
+    finally:
+        keeper.save()
+    write_model(publisher.output, s, choice.model)
+
+    problem = setting.problem(choice.model)
+    with errors_alongside(choice, method, s.seed) as errors_at:
+        outcome = solve(session, problem, method, np.asarray(problem.start)[None], keeper)
+        compiling, result, errors = outcome.seconds[0], outcome.found.best, None
+        seconds = compiling, time.perf_counter() - began - compiling
+        outcome = outcome._replace(before=setting.before, seconds=seconds)
+        publisher.write_answer(problem, outcome)
+        try:
+            with _watched(session, keeper, "standard errors") as watch:
+                errors = errors_at(result, watch)
+        except _Stopped as stop:
+            outcome = outcome._replace(stopped_by=stop.status, unfinished=True)
+    found = estimate_from(choice, problem, method, result, errors)
+    write_estimate(publisher, found)
+    return Finished(publisher.finish(problem, outcome, found), problem, outcome)
+
+
+def _for_estimate(s: Settings) -> Settings:
+    """Without what only other commands use, and with the method's looser tolerances."""
+    others = {x: o.default for x, o in OPTIONS.items() if "estimate" not in o.commands}
+    others |= {"objective": [], "start_points": [], "doubted": []}
+    if unused := sorted(s.given & others.keys()):
+        note(
+            s.config, f"estimate chooses its own model, so these are not used: {', '.join(unused)}"
+        )
+    equilibrium = s.equilibrium if "equilibrium" in s.given else None
+    own = {
+        "command": "estimate",
+        "equilibrium": equilibrium,
+        "irm": IRM_SETTINGS | STRATEGIES | s.irm,
+    }
+    return Settings(**vars(s) | others | own)
+
+
+@contextlib.contextmanager
+def _watched(session: Session, keeper: Keeper, first: str) -> Iterator[Watch]:
+    with progress_bar(session, 1, "", first) as bar:
+
+        def watch(doing: str, done: int, total: int) -> None:
+            if total and (total != bar.total or done < bar.n):
+                bar.set_description_str(doing, refresh=False)
+                bar.reset(total)
+            show(bar, doing, done if total else bar.total, "")
+            keeper.save_if_due()
+            if status := session.reason_to_stop():
+                raise _Stopped(status)
+
+        yield watch
+        show(bar, bar.desc, bar.total, "")
+
+
+def _at_the_prior(setting: Setting, status: Status, seconds: float) -> Outcome:
+    """All that a run has to show if it is stopped before it has a model."""
+    given, before = setting.given, setting.before
+    objective = jnp.array(objective_of(given, traffic_of(given, before)))
+    result = answer_at(blank_result(given, given.start, 0), given, given.start, before, objective)
+    result = replaced(result, status=jnp.int32(status), assignments=jnp.int32(1))
+    found = MultiStart(jax.tree.map(lambda x: np.asarray(x)[None], result), jnp.array([-1]), 0)
+    return Outcome(found, before, status, (0.0, seconds))

@@ -1,0 +1,84 @@
+"""The files that `estimate` writes beyond those of `adjust`."""
+
+import contextlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from irmjax.cli.config import FORMAT_VERSION, Settings
+from irmjax.cli.options import OPTIONS
+from irmjax.cli.output import Output
+from irmjax.cli.results import ERROR_FILES, Publisher
+from irmjax.estimation.estimate import Estimate, LeftOutCount
+from irmjax.estimation.model import Model
+from irmjax.io.files import write_text
+
+_MODEL, _VALIDATION, _COSTS = "model.toml", "validation.csv", "link_costs.csv"
+FILES = _MODEL, _VALIDATION, _COSTS, *ERROR_FILES
+# These belong to one run, and not to its model.
+_OF_THE_RUN = "out", "quiet", "resume", "max_seconds", "spreads"
+
+
+def write_estimate(publisher: Publisher, found: Estimate) -> None:
+    output, network, errors = publisher.output, found.problem.network, found.errors
+    output.table(_VALIDATION, LeftOutCount._fields, found.left_out)
+    cost, change = np.asarray(found.cost), found.corrections
+    columns = np.stack(
+        [cost - change, change, found.own_corrections, cost, found.flow], axis=1
+    ).tolist()
+    error = errors.corrections.tolist() if errors else [""] * network.n_links
+    labels = network.link_ids, network.from_node, network.to_node
+    output.table(
+        _COSTS,
+        [
+            "link_id",
+            "from_node",
+            "to_node",
+            "coded_cost",
+            "correction",
+            "own_correction",
+            "cost",
+            "flow",
+            "standard_error",
+        ],
+        ([*(ids[at] for ids in labels), *columns[at], error[at]] for at in found.ranked_links),
+    )
+    if errors:
+        publisher.write_errors(found.problem, found.result, errors.cells, errors.flows)
+
+
+def write_model(output: Output, s: Settings, model: Model) -> None:
+    """A config with which `adjust` solves the same problem by the same method."""
+    values = {
+        name: value
+        for name, option in OPTIONS.items()
+        if name not in _OF_THE_RUN and (value := getattr(s, name)) not in (None, option.default)
+    }
+    values["equilibrium"] = "wardrop" if model.logit_scale is None else "logit"
+    values |= {"logit_scale": model.logit_scale} if model.logit_scale else {}
+    tables = [
+        ("# The model that irmjax estimate chose. `irmjax adjust` solves it again from this file.", {"version": FORMAT_VERSION, **values, "out": "adjusted"}),
+        ("[spreads]", vars(model.spreads)),
+        ("[irm]", s.irm),
+        ("[acceptance]", s.acceptance),
+        *(("[[doubted]]", doubt._asdict()) for doubt in model.doubted),
+    ]  # fmt: skip
+    parts = [
+        "\n".join([title, *(f"{key} = {_toml(x, output.folder)}" for key, x in table.items())])
+        for title, table in tables
+        if table
+    ]
+    write_text(output.path(_MODEL), "\n\n".join(parts) + "\n")
+
+
+def _toml(value: Any, folder: Path) -> str:
+    """JSON writes numbers, flags and text as TOML does, but for the delete character."""
+    if isinstance(value, Path):
+        value = value.parent.resolve() / value.name
+        with contextlib.suppress(ValueError):  # another drive has no relative path
+            value = Path(os.path.relpath(value, folder.resolve()))
+        value = value.as_posix()
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,55 @@
+"""A command's checkpoint: what identifies its run, reading it to resume, and saving it."""
+
+import time
+from typing import Any
+
+from irmjax.cli.inputs import fingerprints
+from irmjax.cli.session import Session
+from irmjax.estimation.choice import Candidate
+from irmjax.io.checkpoint import Checkpoint, read_checkpoint, require_identity, save_checkpoint
+from irmjax.run.driver import Progress
+
+CHECKPOINT = "checkpoint.npz"
+HOLD_OUT_BY = "sites"
+_SECONDS_PER_CHECKPOINT = 2.0
+# Settings that a resumed run may change, since they do not alter the problem or the method.
+_FREE_ON_RESUME = {
+    "out",
+    "quiet",
+    "resume",
+    "max_seconds",
+    "max_iterations",
+    "chunk",
+    "distributed",
+    "demand_format",
+    "period_hours",
+    "uncertainty",
+    "acceptance",
+}
+
+
+class Keeper:
+    """Holds the run's `progress` and the models `tried`, which start as the checkpoint's on resume."""
+
+    def __init__(self, session: Session, command: str) -> None:
+        s = session.settings
+        self._path, self._leads, self._next_save = s.out / CHECKPOINT, session.leads, 0.0
+        earlier = read_checkpoint(self._path) if s.resume else None
+        self.hold_out_by = earlier.identity["hold_out_by"] if earlier else HOLD_OUT_BY
+        tables = dict.fromkeys(("objective", "start_points", "irm", "doubted"))
+        known: dict[str, Any] = tables | s.recorded() | fingerprints(s)
+        self._identity = {k: value for k, value in known.items() if k not in _FREE_ON_RESUME}
+        self._identity |= {"hold_out_by": self.hold_out_by, "command": command}
+        if earlier:
+            require_identity(self._path, earlier, self._identity)
+        self.progress: Progress | None = earlier.progress if earlier else None
+        self.tried: list[Candidate] = earlier.tried if earlier else []
+
+    def save(self) -> None:
+        if self._leads:
+            save_checkpoint(self._path, Checkpoint(self._identity, self.progress, self.tried))
+
+    def save_if_due(self) -> None:
+        if (now := time.monotonic()) >= self._next_save:
+            self.save()
+            self._next_save = now + max(_SECONDS_PER_CHECKPOINT, 20 * (time.monotonic() - now))

@@ -1,0 +1,90 @@
+"""How traffic responds to cells and link costs at one equilibrium, many directions at a time."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from irmjax.analysis.linear_model import LinearModel
+from irmjax.network.costs import cost_and_slope
+from irmjax.problem.observations import Observations
+
+# Called often during long work with what is being done, and how much of it. It may raise.
+Watch = Callable[[str, int, int], None]
+
+_BATCH, _MOST_THREADS = 8, 8
+# The sensitivities only weigh counts against each other, so rough ones do.
+_SMOOTH_TOLERANCE, _WARDROP_TOLERANCE = 0.1, 1e-2
+
+
+def sensitivities(
+    model: LinearModel, observed: list[tuple[Observations, int]], watch: Callable[[int, int], None]
+) -> Iterator[tuple[Float[np.ndarray, " cells"], Float[np.ndarray, " links"]]]:
+    """For each (set, position), the observation's gradient by trips and by link costs."""
+    slope = np.asarray(cost_and_slope(model.network.cost, model.solved.flow)[1])
+    sizes = dict.fromkeys(("flow", "cost"), len(slope))
+    sizes |= dict.fromkeys(("demand", "pair_time"), model.demand.n_cells)
+
+    def batch(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weight = {source: np.zeros((len(at), size)) for source, size in sizes.items()}
+        for k, (seen, row) in enumerate(observed[i] for i in at):
+            weight[seen.source][k, np.asarray(seen.member)[np.asarray(seen.row) == row]] = 1
+        by_time = weight["pair_time"] if model.with_times else None
+        by_trips, by_cost = _pulled(model, weight["flow"] + slope * weight["cost"], by_time)
+        return weight["demand"] + np.asarray(by_trips), weight["cost"] + np.asarray(by_cost)
+
+    return _in_batches(batch, len(observed), watch)
+
+
+def flow_changes(
+    model: LinearModel,
+    change: Callable[[int], tuple[np.ndarray, np.ndarray]],
+    size: int,
+    watch: Callable[[int, int], None],
+) -> Float[np.ndarray, "size links"]:
+    """The change of flows for each `change(k)` of trips and link costs."""
+
+    def batch(at: np.ndarray) -> tuple[np.ndarray]:
+        return (np.asarray(_pushed(model, *map(np.stack, zip(*map(change, at), strict=True)))),)
+
+    return np.stack([flow for (flow,) in _in_batches(batch, size, watch)])
+
+
+def _in_batches(
+    batch: Callable[[np.ndarray], tuple], size: int, watch: Callable[[int, int], None]
+) -> Iterator[Any]:
+    """The rows of `batch(indices)`. One solve keeps one core busy, so batches run on threads."""
+    batches = np.resize(np.arange(size), (-(-size // _BATCH), _BATCH))
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    try:
+        watch(0, size)
+        first = batch(batches[0])  # alone, so that it compiles once
+        yield from list(zip(*first, strict=True))[:size]
+        for k, found in enumerate(pool.map(batch, batches[1:]), 1):
+            watch(k * _BATCH, size)
+            yield from list(zip(*found, strict=True))[: size - k * _BATCH]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _tolerance(model: LinearModel) -> float:
+    return _SMOOTH_TOLERANCE if model.level.smooth else _WARDROP_TOLERANCE
+
+
+@eqx.filter_jit
+def _pulled(
+    model: LinearModel, by_flow: np.ndarray, by_time: np.ndarray | None
+) -> tuple[Array, Array]:
+    pull = model.derivative(_tolerance(model)).pull
+    return jax.lax.map(lambda weights: tuple(pull(*weights)), (by_flow, by_time))
+
+
+@eqx.filter_jit
+def _pushed(model: LinearModel, trips: np.ndarray, cost: np.ndarray) -> Array:
+    push = model.derivative(_tolerance(model) / 3).push
+    return jax.lax.map(lambda change: push(*change)[0], (trips, cost))

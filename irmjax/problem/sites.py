@@ -1,0 +1,54 @@
+"""Which counts come from one site, and so cannot vouch for each other in a validation."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from irmjax.errors import InputError
+from irmjax.network.labels import plain_ids
+from irmjax.network.network import Network
+
+# Equal counts within this many links of each other are taken for copies of one station.
+_NEAR = 6
+
+
+def count_sites(
+    network: Network,
+    members: Sequence[Sequence[int]],
+    values: np.ndarray,
+    labels: Iterable[Any] | None = None,
+) -> Int[np.ndarray, " counts"]:
+    """A number per count. Counts with a label share a site by that alone; the rest are guessed.
+
+    The guess joins counts between the same two nodes, in either direction, and equal counts nearby.
+    """
+    named = [None] * len(members) if labels is None else plain_ids(labels)
+    if len(named) != len(members):
+        raise InputError(f"count: {len(named)} sites for {len(members)} counts")
+    ends = np.stack([network.node_ids.find(x) for x in (network.from_node, network.to_node)], 1)
+    together, equal = defaultdict(list), defaultdict(list)
+    for count, (label, links) in enumerate(zip(named, members, strict=True)):
+        if label is not None and label == label:
+            together["site", label].append(count)
+        elif not np.isnan(values[count]):
+            equal[values[count]].append(count)
+            for link in links:
+                together["road", frozenset(ends[link].tolist())].append(count)
+
+    joined = [(group[0], count) for group in together.values() for count in group]
+    roads = csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(network.node_ids),) * 2)
+    roads = roads + roads.T
+    for group in (group for group in equal.values() if len(group) > 1):
+        nodes = [ends[list(members[count])].ravel() for count in group]
+        for count, own in zip(group, nodes, strict=True):
+            hops = dijkstra(roads, indices=own, unweighted=True, limit=_NEAR, min_only=True)
+            near = (np.isfinite(hops[theirs]).any() for theirs in nodes)
+            joined += [(count, other) for other, yes in zip(group, near, strict=True) if yes]
+    pairs = np.array(joined, int).reshape(-1, 2)
+    graph = csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(members),) * 2)
+    return connected_components(graph, directed=False)[1]

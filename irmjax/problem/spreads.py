@@ -1,0 +1,178 @@
+"""The error model: which errors cells, link costs and counts have, and how large each is."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from irmjax.errors import InputError
+from irmjax.network.costs import BPR, link_costs
+from irmjax.network.demand import Demand
+from irmjax.network.network import Network, per_link
+from irmjax.network.skim import skim
+from irmjax.problem.observations import Observations
+
+OWN_CELL_ERRORS = "cell", "sampling", "small_cell"
+MATRIX_ERRORS = *OWN_CELL_ERRORS, "zone", "overall", "trip_length", "cell_size"
+COST_ERRORS = "link_cost", "route_cost", "road_type"
+COUNT_ERRORS = "count_floor", "count_root", "count_share"
+NAMES = *MATRIX_ERRORS, *COST_ERRORS, *COUNT_ERRORS
+
+# Fewer links than this with one capacity and one delay curve are no type of road.
+_LEAST_OF_A_TYPE = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Spreads:
+    """Standard deviations, each relative to the thing that errs. Zero means no such error.
+
+    Args:
+        cell: of each cell by itself, whatever its size.
+        sampling: of a cell of mean size; its variance in trips grows as its trips, as in a survey.
+        small_cell: the same, but the variance grows as their square root.
+        zone: shared by the cells of each origin, and again of each destination.
+        overall: shared by all cells.
+        trip_length, cell_size: of a trend with the trip's free-flow cost, and with the logarithm
+            of the cell's trips, per standard deviation of those.
+        link_cost: of each link's cost by itself.
+        route_cost: of the mean trip's cost, from errors of its links whose variance grows as their cost.
+        road_type: shared by the costs of links with one capacity and one delay curve.
+        count_floor, count_root, count_share: of a count of mean size, beyond counting noise. In
+            vehicles, they are constant, grow as the count's square root, and grow as the count.
+    """
+
+    cell: float = 0.0
+    sampling: float = 0.0
+    small_cell: float = 0.0
+    zone: float = 0.0
+    overall: float = 0.0
+    trip_length: float = 0.0
+    cell_size: float = 0.0
+    link_cost: float = 0.0
+    route_cost: float = 0.0
+    road_type: float = 0.0
+    count_floor: float = 0.0
+    count_root: float = 0.0
+    count_share: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_spreads(vars(self))
+
+    @property
+    def corrects_costs(self) -> bool:
+        return any(getattr(self, name) for name in COST_ERRORS)
+
+
+def check_spreads(given: Mapping[str, Any]) -> None:
+    for name, value in given.items():
+        if name not in NAMES:
+            raise InputError(f"the spread {name!r} is unknown; the choices are {', '.join(NAMES)}")
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, Real)
+            or not 0 <= float(value) < math.inf
+        ):
+            raise InputError(
+                f"the spread {name} is {value!r}: it must be a number, finite and not negative"
+            )
+
+
+class Shape(NamedTuple):
+    """One kind of error: entry i moves by `loading[i]` times a standard normal draw.
+
+    The draw is that of `group[i]`, or without groups the entry's own. Entries are in canonical order.
+    """
+
+    name: str
+    loading: Float[np.ndarray, " entries"]
+    group: Int[np.ndarray, " entries"] | None = None
+
+
+class Shapes(NamedTuple):
+    """Of the cells' relative errors, and of the links' errors in units of cost."""
+
+    cells: list[Shape]
+    links: list[Shape]
+
+
+def error_shapes(network: Network, prior: Demand, free: np.ndarray) -> Shapes:
+    """Only the `free` cells err."""
+    empty = np.asarray(link_costs(network.cost, np.zeros(network.n_links)))
+    cells, links = np.asarray(prior.order.position), np.asarray(network.order.position)
+    trips = np.where(prior.pairs.routed, prior.trips, 0)[cells]
+    length = skim(network, prior, empty)[cells]
+    zones = [np.asarray(zone)[cells] for zone in prior.zone_ranks()]
+    empty = np.where(network.graph.usable, empty, 0)[links]
+    mean_trip = length @ trips / (trips.sum() or 1)
+    return Shapes(
+        _cell_shapes(trips, free[cells] & (trips > 0), length, zones),
+        [
+            Shape("link_cost", empty),
+            Shape("route_cost", np.sqrt(empty * mean_trip)),
+            _by_road_type(network, empty, links),
+        ],
+    )
+
+
+def _cell_shapes(
+    trips: np.ndarray, free: np.ndarray, length: np.ndarray, zones: list[np.ndarray]
+) -> list[Shape]:
+    def standardised(x: np.ndarray) -> np.ndarray:
+        weight = trips / (trips.sum() or 1)
+        centred = x - weight @ x
+        deviation = np.sqrt(weight @ centred**2)
+        return free * centred / deviation if deviation > 1e-9 * np.abs(x).max() else 0 * x
+
+    mean = trips.sum() / max(np.count_nonzero(trips), 1)
+    smallness = np.divide(mean, trips, out=np.ones_like(trips), where=trips > 0)
+    ones, everywhere = free.astype(float), np.zeros(len(trips), int)
+    return [
+        Shape("cell", ones),
+        Shape("sampling", free * smallness**0.5),
+        Shape("small_cell", free * smallness**0.75),
+        *(Shape("zone", ones, zone) for zone in zones),
+        Shape("overall", ones, everywhere),
+        Shape("trip_length", standardised(length), everywhere),
+        Shape("cell_size", standardised(np.log(smallness)), everywhere),
+    ]
+
+
+def _by_road_type(network: Network, empty: np.ndarray, links: np.ndarray) -> Shape:
+    cost, names = network.cost, ("capacity", "b", "power")
+    traits = np.zeros((network.n_links, 1))
+    if isinstance(cost, BPR):
+        traits = np.stack([per_link(getattr(cost, x), network.n_links, x) for x in names], axis=1)
+    _, kind, size = np.unique(traits[links], axis=0, return_inverse=True, return_counts=True)
+    common = size[kind] >= _LEAST_OF_A_TYPE
+    group = np.unique(np.where(common, kind, -1), return_inverse=True)[1]
+    return Shape("road_type", common * empty, group)
+
+
+def count_variances(seen: Observations) -> dict[str, Float[np.ndarray, " observations"]]:
+    """Each observation's variance under "given", and what one unit of each count error adds.
+
+    Only flows whose spread was not given get more. Copies of one count share one count's weight.
+    """
+    values = np.asarray(seen.observed)
+    usual = ~np.isnan(np.asarray(seen.usual_spread)) & (seen.source == "flow")
+    keys = np.stack([np.asarray(seen.site), values, np.asarray(seen.held_out)], axis=1)
+    _, copy, copies = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    added = excess_variances(values, mean_count(seen))
+    return {
+        "given": np.asarray(seen.spread) ** 2 * np.where(usual, copies[copy], 1),
+        **{name: usual * copies[copy] * variance for name, variance in added.items()},
+    }
+
+
+def excess_variances(flow: np.ndarray, mean: float) -> dict[str, np.ndarray]:
+    """What one unit of each count error adds at these flows, where the mean count is `mean`."""
+    return {name: mean**2 * (flow / mean) ** power for power, name in enumerate(COUNT_ERRORS)}
+
+
+def mean_count(seen: Observations) -> float:
+    fitted = np.asarray(seen.observed)[~np.asarray(seen.held_out)]
+    return max(math.fsum(fitted) / max(len(fitted), 1), 1.0)
