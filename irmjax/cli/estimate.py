@@ -111,7 +111,7 @@ def _watched(session: Session, keeper: Keeper, first: str) -> Iterator[Watch]:
                 raise _Stopped(status)
 
         yield watch
-        show(bar, bar.desc, bar.total, "")
+        show(bar, "done", bar.total, "")
 
 
 def _at_the_prior(setting: Setting, status: Status, seconds: float) -> Outcome:

@@ -54,10 +54,12 @@ class Bushes(eqx.Module):
     n_links: int = eqx.field(static=True)
 
     def along_stretches(self, values: Links) -> Stretches:
-        return add_at(jnp.zeros(self.n_stretches), self.holder, take(values, self.member))
+        zeros = jnp.zeros((self.n_stretches, *values.shape[1:]))
+        return add_at(zeros, self.holder, take(values, self.member))
 
     def onto_links(self, flow: Stretches) -> Links:
-        return add_at(jnp.zeros(self.n_links), self.member, take(flow, self.holder))
+        zeros = jnp.zeros((self.n_links, *flow.shape[1:]))
+        return add_at(zeros, self.member, take(flow, self.holder))
 
     def sweep(self, visit: Callable[..., Any], carry: Any, *arcs: Arcs, back: bool = False) -> Any:
         """`carry = visit(carry, tail, head, *values)` for each step, away from the origins or back."""
@@ -138,7 +140,7 @@ def _stretches(
 
     # Many origins share a stretch. Sums of random numbers, one per link, tell which.
     key = np.zeros(len(last), np.uint64)
-    np.add.at(key, arc, np.asarray(scramble(jnp.arange(link.max(initial=0) + 1)))[member])
+    np.add.at(key, arc, np.asarray(jax.jit(scramble)(np.arange(link.max(initial=0) + 1)))[member])
     _, example, stretch = np.unique(key, return_index=True, return_inverse=True)
     listed = example[stretch[arc]] == arc
     return tail[first], head[last], stretch, np.stack([stretch[arc[listed]], member[listed]])

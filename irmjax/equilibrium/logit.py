@@ -108,36 +108,56 @@ class Logit(Loading):
         at_roots = jnp.zeros(bushes.n_stops).at[bushes.roots].set(1).at[-1].set(1)
         routes = bushes.carried(weight, at_roots)
         share = weight * take(routes, bushes.tail) / take(routes, bushes.head)
-        ending = self._on_stops(demand, demand.trips)
+        ending = add_at(jnp.zeros(bushes.n_stops), bushes.ends, demand.order.sort(demand.trips))
         return _Choices(cost, share, bushes.carried(share, ending, back=True))
 
     def _respond(
         self, network: Network, demand: Demand, choices: _Choices, trips: Cells, cost: Links
     ) -> tuple[Cells, Links]:
         """Changes of (trips, costs) → of (expected least costs, flows). It is its own transpose."""
-        bushes, cost = self.bushes, self.bushes.along_stretches(network.order.sort(cost))
+        changes = demand.order.sort(trips), network.order.sort(cost)
+        dearer, flow = _response(self.bushes, self.scale, choices, *changes)
+        return demand.order.unsort(dearer), network.order.unsort(flow)
 
-        def average(dearer: Stops, tail: Array, head: Array, stretch: Array, share: Array) -> Stops:
-            return add_at(dearer, head, share * (take(dearer, tail) + take(cost, stretch)))
 
-        dearer = bushes.sweep(average, jnp.zeros(bushes.n_stops), bushes.stretch, choices.share)
+def _responses(
+    bushes: Bushes, scale: Scalar, choices: _Choices, trips: Array, cost: Array
+) -> tuple[Array, Array]:
+    """`Logit._respond` in canonical order, for one change or for one in each column."""
+    cost = bushes.along_stretches(cost)
 
-        def reload(sums: tuple, tail: Array, head: Array, stretch: Array, share: Array) -> tuple:
-            passing, flow = sums
-            excess = take(dearer, tail) + take(cost, stretch) - take(dearer, head)
-            change = share * (
-                take(passing, head) - self.scale * take(choices.passing, head) * excess
-            )
-            return add_at(passing, tail, change), add_at(flow, stretch, change)
+    def by_row(values: Array) -> Array:
+        return values.reshape(values.shape + (1,) * (cost.ndim - 1))
 
-        start = self._on_stops(demand, trips), jnp.zeros_like(cost)
-        flow = bushes.sweep(reload, start, bushes.stretch, choices.share, back=True)[1]
-        return demand.order.unsort(take(dearer, bushes.ends)), network.order.unsort(
-            bushes.onto_links(flow)
-        )
+    def average(dearer: Array, tail: Array, head: Array, stretch: Array, share: Array) -> Array:
+        return add_at(dearer, head, by_row(share) * (take(dearer, tail) + take(cost, stretch)))
 
-    def _on_stops(self, demand: Demand, trips: Cells) -> Stops:
-        return add_at(jnp.zeros(self.bushes.n_stops), self.bushes.ends, demand.order.sort(trips))
+    nothing = jnp.zeros((bushes.n_stops, *cost.shape[1:]))
+    dearer = bushes.sweep(average, nothing, bushes.stretch, choices.share)
+
+    def reload(sums: tuple, tail: Array, head: Array, stretch: Array, share: Array) -> tuple:
+        passing, flow = sums
+        excess = take(dearer, tail) + take(cost, stretch) - take(dearer, head)
+        deterred = by_row(scale * take(choices.passing, head)) * excess
+        change = by_row(share) * (take(passing, head) - deterred)
+        return add_at(passing, tail, change), add_at(flow, stretch, change)
+
+    start = add_at(nothing, bushes.ends, trips), jnp.zeros_like(cost)
+    flow = bushes.sweep(reload, start, bushes.stretch, choices.share, back=True)[1]
+    return take(dearer, bushes.ends), bushes.onto_links(flow)
+
+
+_response = jax.custom_batching.custom_vmap(_responses)
+
+
+@_response.def_vmap
+def _response_of_batch(size: int, batched: list, *inputs: Any) -> tuple[tuple, tuple[bool, bool]]:
+    """Changes at one equilibrium go in columns, so that each gather reads a whole row of them."""
+    if any(jax.tree.leaves(batched[:3])):
+        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
+        return jax.vmap(_responses, axes)(*inputs), (True, True)
+    columns = (jnp.broadcast_to(x, (size, x.shape[-1])).T for x in inputs[3:])
+    return tuple(x.T for x in _responses(*inputs[:3], *columns)), (True, True)
 
 
 def _checked(scale: Any) -> Scalar:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from irmjax.network.costs import LinkCost, Links
+from irmjax.network.costs import Links, Surcharged
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
 from irmjax.numerics.arrays import Scalar, floats, frozen, indices, replaced
@@ -128,16 +128,6 @@ class LowerLevel(eqx.Module):
     ) -> Derivative:
         """The derivative as if congestion moved no one to another route, where that is defined."""
         return self.derivative(network, demand, solved, data, DEFAULT_GAP)
-
-
-class Surcharged(eqx.Module):
-    """A cost function plus a constant per link."""
-
-    cost: LinkCost
-    surcharge: Links
-
-    def __call__(self, flow: Links) -> Links:
-        return self.cost(flow) + self.surcharge
 
 
 def derivative_of(

@@ -115,7 +115,8 @@ class Choice:
     def error(self) -> np.ndarray:
         """The chosen model's misfit on each observation, with its site left out."""
         stays = self.improves is False and not self._forced
-        return self.setting.prior_misfit if stays else self.best[1].error
+        error = self.setting.prior_misfit if stays else self.best[1].error
+        return np.minimum(error, self.setting.evidence.observed)  # no forecast is negative
 
     @property
     def validation(self) -> Validation:

@@ -120,7 +120,7 @@ def _errors(
 
 def _drawn(shapes: list[Shape], spreads: dict[str, float], rng: np.random.Generator) -> np.ndarray:
     total = np.zeros(len(shapes[0].loading))
-    for name, loading, group in shapes:
+    for name, loading, group in (shape for shape in shapes if spreads[shape.name]):
         normal = rng.normal(size=len(total) if group is None else group.max() + 1)
         total += spreads[name] * loading * (normal if group is None else normal[group])
     return total

@@ -8,12 +8,14 @@ Observations, cells and links are all in canonical order here.
 from collections.abc import Callable, Mapping
 from functools import partial
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 from scipy.sparse import csr_array
 
 from irmjax.analysis.linear_model import LinearModel
 from irmjax.estimation.response import sensitivities
+from irmjax.numerics.arrays import replaced
 from irmjax.problem.error_prior import ratio_at, ratio_slope, relative_error
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
@@ -55,7 +57,9 @@ class Evidence:
         return len(np.unique(self.site[self.is_count]))
 
     def misfits(self, traffic: Traffic) -> Values:
-        return self.observed - self._joined(lambda seen: seen.modelled(traffic))
+        return self.observed - self._joined(
+            lambda seen: _modelled(replaced(seen, names=None), traffic)
+        )
 
     def noise(self, spreads: Mapping[str, float]) -> Values:
         """The variance of each observation's own error."""
@@ -69,6 +73,11 @@ class Evidence:
     def _joined(self, column: Callable[..., object]) -> np.ndarray:
         pairs = zip(self._sets, self._chosen, strict=True)
         return np.concatenate([np.asarray(column(seen))[at] for seen, at in pairs])
+
+
+@eqx.filter_jit
+def _modelled(seen: Observations, traffic: Traffic) -> Array:
+    return seen.modelled(traffic)
 
 
 def _informative(seen: Observations) -> np.ndarray:

@@ -21,7 +21,7 @@ from irmjax.problem.spreads import COUNT_ERRORS, Shapes, Spreads, count_variance
 from irmjax.problem.terms import Sum
 
 # Counts are seldom good to a percent, so the last digits of the objective are not worth finding.
-IRM_SETTINGS: dict[str, Any] = {"objective_tolerance": 0.01, "patience": 1, "radius": 6.0}
+IRM_SETTINGS: dict[str, Any] = {"objective_tolerance": 0.02, "patience": 1, "radius": 6.0}
 STRATEGIES: dict[str, Any] = {"subsidy": 0.0, "restarts": 0}
 
 
@@ -54,7 +54,7 @@ def usual_method() -> IRM:
 
 
 def shapes_of(given: Problem) -> Shapes:
-    return error_shapes(given.network, given.prior, np.asarray(given.lower < given.upper))
+    return error_shapes(given.network, given.prior, np.less(given.lower, given.upper))
 
 
 def problem_of(given: Problem, model: Model, level: LowerLevel, shapes: Shapes) -> Problem:
@@ -65,7 +65,7 @@ def problem_of(given: Problem, model: Model, level: LowerLevel, shapes: Shapes) 
     objective = Sum((*misfits, ErrorPrior(network, prior, shapes, model.spreads)))
     limits: dict[str, Any] = {"lower": given.lower, "upper": given.upper}
     if model.spreads.corrects_costs:
-        spread = network.order.unsort(np.sqrt(variance(shapes.links, model.spreads)))
+        spread = np.sqrt(variance(shapes.links, model.spreads))[np.asarray(network.order.rank)]
         cells, corrections = cell_trips(prior, **limits), cost_corrections(network, spread)
         limits = {"unknowns": {"cells": cells, "corrections": corrections}}
     return Problem(

@@ -26,7 +26,7 @@ def sensitivities(
     model: LinearModel, observed: list[tuple[Observations, int]], watch: Callable[[int, int], None]
 ) -> Iterator[tuple[Float[np.ndarray, " cells"], Float[np.ndarray, " links"]]]:
     """For each (set, position), the observation's gradient by trips and by link costs."""
-    slope = np.asarray(cost_and_slope(model.network.cost, model.solved.flow)[1])
+    slope = np.asarray(eqx.filter_jit(cost_and_slope)(model.network.cost, model.solved.flow)[1])
     sizes = dict.fromkeys(("flow", "cost"), len(slope))
     sizes |= dict.fromkeys(("demand", "pair_time"), model.demand.n_cells)
 
@@ -76,15 +76,20 @@ def _tolerance(model: LinearModel) -> float:
     return _SMOOTH_TOLERANCE if model.level.smooth else _WARDROP_TOLERANCE
 
 
+def _mapped(model: LinearModel, function: Callable, batch: tuple) -> Any:
+    """A loading's sweeps gain from a batch. Wardrop's solves differ too much in length."""
+    return jax.vmap(function)(batch) if model.level.smooth else jax.lax.map(function, batch)
+
+
 @eqx.filter_jit
 def _pulled(
     model: LinearModel, by_flow: np.ndarray, by_time: np.ndarray | None
 ) -> tuple[Array, Array]:
     pull = model.derivative(_tolerance(model)).pull
-    return jax.lax.map(lambda weights: tuple(pull(*weights)), (by_flow, by_time))
+    return _mapped(model, lambda weights: tuple(pull(*weights)), (by_flow, by_time))
 
 
 @eqx.filter_jit
 def _pushed(model: LinearModel, trips: np.ndarray, cost: np.ndarray) -> Array:
     push = model.derivative(_tolerance(model) / 3).push
-    return jax.lax.map(lambda change: push(*change)[0], (trips, cost))
+    return _mapped(model, lambda change: push(*change)[0], (trips, cost))

@@ -9,12 +9,13 @@ import numpy as np
 from irmjax.analysis.linear_model import linear_model_at
 from irmjax.equilibrium.assign import assign
 from irmjax.equilibrium.logit import Logit
-from irmjax.equilibrium.lower_level import Equilibrium, LowerLevel, Surcharged
+from irmjax.equilibrium.lower_level import Equilibrium, LowerLevel
 from irmjax.equilibrium.wardrop import Wardrop
 from irmjax.errors import InputError
 from irmjax.estimation.linearised import Evidence, Linearised
 from irmjax.estimation.model import Model, problem_of, shapes_of
 from irmjax.estimation.response import Watch
+from irmjax.network.costs import Surcharged
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
 from irmjax.numerics.arrays import floats
@@ -76,7 +77,7 @@ class Setting:
     def mean_cost(self) -> float:
         """Of a trip that loads the network."""
         prior = self.given.prior
-        moving = np.asarray(prior.trips * prior.pairs.routed)
+        moving = np.asarray(prior.trips) * np.asarray(prior.pairs.routed)
         return float(moving @ np.asarray(self.before.pair_time) / (moving.sum() or 1)) or 1.0
 
     def level(self, logit_scale: float | None) -> LowerLevel:

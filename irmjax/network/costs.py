@@ -82,6 +82,16 @@ class Affine(eqx.Module):
         return self.constant + self.slope * flow
 
 
+class Surcharged(eqx.Module):
+    """A cost function plus a constant per link."""
+
+    cost: LinkCost
+    surcharge: Links
+
+    def __call__(self, flow: Links) -> Links:
+        return self.cost(flow) + self.surcharge
+
+
 class Reordered(eqx.Module):
     """A cost function for links in canonical order."""
 
@@ -111,10 +121,14 @@ def cost_and_slope(cost: LinkCost, flow: Links) -> tuple[Links, Links]:
     return value, jnp.maximum(slope, 0)
 
 
+def _is_built_in(cost: LinkCost) -> bool:
+    return _is_built_in(cost.cost) if type(cost) is Surcharged else type(cost) in (BPR, Affine)
+
+
 @eqx.filter_jit
 def is_separable(cost: LinkCost, flow: Any) -> Bool[Array, ""]:
     """Whether, at these flows, each link's cost responds to its own flow alone."""
-    if type(cost) in (BPR, Affine):
+    if _is_built_in(cost):
         return jnp.array(True)
     at, change = jnp.maximum(flow, _LEAST_SLOPE_FLOW), noise(flow.shape[0])
     slope, response = (jax.jvp(cost, (at,), (u,))[1] for u in (jnp.ones_like(at), change))
@@ -123,7 +137,7 @@ def is_separable(cost: LinkCost, flow: Any) -> Bool[Array, ""]:
 
 def known_to_be_coupled(cost: LinkCost, n_links: int) -> bool:
     """Whether light or heavy traffic shows a cost not to be separable. Traced costs show nothing."""
-    if type(cost) in (BPR, Affine):
+    if _is_built_in(cost):
         return False
     with jax.ensure_compile_time_eval():
         found = [is_separable(frozen(cost), np.full(n_links, flow)) for flow in (1.0, 1e3)]

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from irmjax.equilibrium.lower_level import Surcharged
 from irmjax.errors import InputError
-from irmjax.network.costs import BPR, LinkCost, Links, link_costs
+from irmjax.network.costs import BPR, LinkCost, Links, Surcharged, link_costs
 from irmjax.network.demand import Demand
 from irmjax.network.labels import Labels, plain_ids
 from irmjax.network.network import Network, per_link

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from irmjax.errors import InputError
 from irmjax.network.demand import Demand
@@ -62,7 +62,7 @@ class Unknowns(eqx.Module):
         self.spread, self.order = self._like(spread, "spread"), Order.of(np.arange(size))
         self._refuse(lambda x: ~np.isfinite(x), self.start, "its start is not finite")
         self._refuse(lambda x: ~(x > 0) | np.isinf(x), self.spread, "its spread is not positive")
-        crossed = jax.tree.map(lambda a, b: ~(a <= b) | (a == np.inf), self.lower, self.upper)
+        crossed = jax.tree.map(_crossed, self.lower, self.upper)
         self._refuse(lambda x: x, crossed, "its bounds leave no value")
 
     def values(self, vector: Vector) -> PyTree:
@@ -95,6 +95,11 @@ class Unknowns(eqx.Module):
             if (at := np.flatnonzero(is_faulty(np.asarray(leaf)))).size:
                 entry = f"[{at[0]}]" if leaf.ndim else ""
                 raise InputError(f"unknowns{jax.tree_util.keystr(path)}{entry}: {cause}")
+
+
+@jax.jit
+def _crossed(lower: Array, upper: Array) -> Array:
+    return ~(lower <= upper) | (lower == np.inf)
 
 
 class _InTurn(eqx.Module):
