@@ -236,10 +236,8 @@ def test_a_gmns_folder_supplies_its_own_demand_and_counts(data, capsys):
     assert "93,513 cells" in printed and "counts: 374" in printed
 
 
-def test_demo(folder, capsys):
-    assert main(["demo"]) == 0
+def test_the_demo_adjusts_when_given_a_setting_of_adjust(folder, capsys):
+    assert main(["demo", "--method", "spiess", "--max-iterations", "3"]) == 3
     assert summary(folder)["objective"] < 0.3 * summary(folder)["prior_objective"]
-    assert (
-        "before" in capsys.readouterr().out
-        and "Map" in (folder / "irmjax-out/report.html").read_text()
-    )
+    page = (folder / "irmjax-out/report.html").read_text()
+    assert "before" in capsys.readouterr().out and "Map" in page and "Not tested on unseen" in page

@@ -18,6 +18,8 @@ from irmjax.io.files import write_text
 
 _MODEL, _VALIDATION, _COSTS = "model.toml", "validation.csv", "link_costs.csv"
 FILES = _MODEL, _VALIDATION, _COSTS, *ERROR_FILES
+_COST_COLUMNS = """link_id from_node to_node coded_cost correction own_correction cost flow
+standard_error suspected_change suspicion"""
 # These belong to one run, and not to its model.
 _OF_THE_RUN = "out", "quiet", "resume", "max_seconds", "spreads"
 
@@ -29,23 +31,12 @@ def write_estimate(publisher: Publisher, found: Estimate) -> None:
     columns = np.stack(
         [cost - change, change, found.own_corrections, cost, found.flow], axis=1
     ).tolist()
-    error = errors.corrections.tolist() if errors else [""] * network.n_links
+    further = [[""] * 3] * network.n_links
+    if errors:
+        further = np.stack([errors.corrections, *errors.suspects], axis=1).tolist()
     labels = network.link_ids, network.from_node, network.to_node
-    output.table(
-        _COSTS,
-        [
-            "link_id",
-            "from_node",
-            "to_node",
-            "coded_cost",
-            "correction",
-            "own_correction",
-            "cost",
-            "flow",
-            "standard_error",
-        ],
-        ([*(ids[at] for ids in labels), *columns[at], error[at]] for at in found.ranked_links),
-    )
+    rows = ([*(ids[at] for ids in labels), *columns[at], *further[at]] for at in found.ranked_links)
+    output.table(_COSTS, _COST_COLUMNS.split(), rows)
     if errors:
         publisher.write_errors(found.problem, found.result, errors.cells, errors.flows)
 

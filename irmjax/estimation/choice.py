@@ -150,7 +150,8 @@ class Choice:
             return self._kept[1]
         earlier = Choice(self.setting, self.tried[:-1])
         answer = earlier._first_answer(method, watch) if candidate.at_answer else None
-        return self.setting.linearised(candidate.logit_scale, answer, watch)
+        self._kept = candidate, self.setting.linearised(candidate.logit_scale, answer, watch)
+        return self._kept[1]
 
     def _wardrop_may_gain(self) -> bool:
         """Unless it would leave the counts as unexplained as the first logit does."""
@@ -240,7 +241,8 @@ def _best(evidence: Evidence, tried: list[Candidate]) -> tuple[Candidate, Fit]:
     fit = likely.likely
     unexplained = evidence.percent_rmse(fit.error, fit.doubt == 0) > UNEXPLAINED
     needed = 0 if unexplained and evidence.n_sites >= _MANY_SITES else _CLEAR_LEAD
-    if evidence.n_sites >= LEAST_SITES and _lead(evidence, cautious.cautious, fit) > needed:
+    margin = min(_lead(evidence, cautious.cautious, rival) for rival in (fit, cautious.likely))
+    if evidence.n_sites >= LEAST_SITES and margin > needed:
         return cautious, cautious.cautious
     return likely, fit
 

@@ -14,6 +14,7 @@ from irmjax.estimation.choice import Choice
 from irmjax.estimation.fitting import Fit
 from irmjax.estimation.linearised import Linearised, times_covariance
 from irmjax.estimation.response import Watch, flow_changes
+from irmjax.estimation.suspects import Suspects, suspects
 from irmjax.estimation.validation import left_out
 from irmjax.problem.error_prior import ratio_slope, variance
 from irmjax.problem.method import Method
@@ -31,11 +32,12 @@ _OF_THE_MODEL = 0.5
 
 
 class StandardErrors(NamedTuple):
-    """In trips, vehicles and units of cost, in the user's order."""
+    """In trips, vehicles and units of cost, in the user's order; and the `suspects` among links."""
 
     cells: Float[np.ndarray, " cells"]
     flows: Float[np.ndarray, " links"]
     corrections: Float[np.ndarray, " links"]
+    suspects: Suspects
 
 
 class _Cancelled(Exception):
@@ -104,6 +106,7 @@ def _errors(
     of_cells = remaining(linear.shapes.cells, linear.by_cells)[cells]
     of_corrections = remaining(linear.shapes.links, linear.by_costs)[links]
     scale, prior = _calibration(linear, fit, covariance), linear.prior[cells]
+    found = suspects(linear, fit)
     mean_count = max(linear.evidence.observed[linear.evidence.is_count].mean(), 1)
 
     def at(answer: Adjustment) -> StandardErrors:
@@ -112,7 +115,7 @@ def _errors(
         trips_per_error = prior * ratio_slope(np.asarray(answer.demand) / np.where(prior, prior, 1))
         of_flows = np.sqrt(np.mean(changes**2, axis=0) + unexplained)
         return StandardErrors(
-            *(scale * x for x in (trips_per_error * of_cells, of_flows, of_corrections))
+            scale * trips_per_error * of_cells, scale * of_flows, scale * of_corrections, found
         )
 
     return at

@@ -22,7 +22,7 @@ from irmjax.problem.misfits import LeastSquares
 from irmjax.problem.priors import GaussianPrior
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment
-from irmjax.problem.terms import weighted_parts
+from irmjax.problem.terms import Term, weighted_parts
 from irmjax.run.adjust import adjust
 
 
@@ -48,7 +48,7 @@ class Estimate:
         left_out: the figures behind that, one entry per observation.
         model: the chosen `logit_scale`, the `spreads`, and the `doubted` observations.
         problem, method: `adjust(problem, method)` gives `result` again.
-        errors: standard errors of `cells`, `flows` and `corrections`.
+        errors: standard errors of `cells`, `flows` and `corrections`; and `suspects`.
         before: the prior's equilibrium, under Wardrop on the network as coded.
     """
 
@@ -82,8 +82,9 @@ class Estimate:
 
     @property
     def ranked_links(self) -> list[int]:
-        """The positions of the user's links, the largest own correction first."""
-        ranked = np.argsort(-np.abs(self.own_corrections), kind="stable").tolist()
+        """The positions of the user's links, by the size of their own correction, then by suspicion."""
+        evidence = self.errors.suspects.evidence if self.errors else 0 * self.corrections
+        ranked = np.lexsort((-evidence, -np.abs(self.own_corrections))).tolist()
         return [link for link in ranked if self.problem.network.link_ids[link] is not None]
 
     def __repr__(self) -> str:
@@ -164,9 +165,15 @@ def _check(problem: Any) -> None:
     if is_traced(problem):
         raise InputError("estimate works only outside jit, vmap and grad: there, use adjust")
     parts = weighted_parts(problem.objective)
-    usual = all(isinstance(term, LeastSquares | GaussianPrior) and w == 1 for w, term in parts)
+    usual = all(weight == 1 and _is_default(term, problem) for weight, term in parts)
     if not usual or problem.unknowns is not None or not isinstance(problem.equilibrium, Wardrop):
         raise InputError(
             "estimate chooses the objective, the unknowns and the equilibrium itself: give it "
             "Problem(network, prior, counts), and fix choices by its own arguments, or use adjust"
         )
+
+
+def _is_default(term: Term, problem: Problem) -> bool:
+    if isinstance(term, GaussianPrior):
+        return np.array_equal(term.spread, problem.scale)
+    return isinstance(term, LeastSquares)

@@ -36,7 +36,7 @@ _ROUNDS_OF_DOUBT = 4
 
 # The cautious model's proportions. Validation sets a level for the cells and one for the costs.
 _CAUTIOUS = {
-    "small_cell": 6.0,
+    "small_cell": 8.0,
     "zone": 0.04,
     "overall": 0.1,
     "trip_length": 0.04,
@@ -47,9 +47,10 @@ _CAUTIOUS = {
 }
 _LEVEL_STEP, _MOST_STEPS = 2**0.5, 16
 # A step of a level must lower the squared error by this share.
-_WORTH_A_STEP = 0.01
-# The mean trip's cost error, in units of the logit's own noise: at first, and at most.
-_FIRST_COST_ERROR, _MOST_COST_ERROR = 3.0, 4.2
+_WORTH_A_STEP = 0.02
+# The mean trip's cost error starts at this multiple of the logit's own noise. It only falls from
+# there, since a linear model says nothing of larger ones.
+_MOST_COST_ERROR = 4.0
 
 # Where unseen counts are missed by more than this %RMSE, they cannot tell the matrix's faults from
 # the network's. The cells then keep this R² with the prior: the usual 0.95, and a margin.
@@ -88,8 +89,7 @@ def by_validation(
 
     `sharpness` is the logit scale times the mean trip's cost.
     """
-    cost_unit = _FIRST_COST_ERROR / sharpness
-    most_cost_steps = round(np.log(_MOST_COST_ERROR / _FIRST_COST_ERROR) / np.log(_LEVEL_STEP))
+    cost_unit = _MOST_COST_ERROR / sharpness
 
     def at_steps(cells: int, costs: int) -> Chosen:
         level = dict.fromkeys(MATRIX_ERRORS, _LEVEL_STEP**cells)
@@ -108,7 +108,7 @@ def by_validation(
         for which, way in (0, -1), (0, 1), (1, -1), (1, 1):
             while True:
                 tried = [step + way * (at == which) for at, step in enumerate(steps)]
-                if abs(tried[which]) > _MOST_STEPS or tried[1] > most_cost_steps:
+                if abs(tried[which]) > _MOST_STEPS or tried[1] > 0:
                     break
                 if (error := squared_error(tried, doubt)) >= (1 - _WORTH_A_STEP) * best:
                     break

@@ -273,10 +273,14 @@ def _signs(model: Bilevel, at: Assigned, tried: Assigned, state: Search) -> Sign
 
 
 def _verdict(model: Bilevel, signs: Signs, settled: Flag, newton: Flag) -> tuple[Array, Array]:
-    """Without a bound, only kinks of the equilibrium excuse the failures: cities have thousands."""
+    """Without a bound, only kinks of the equilibrium excuse the failures: cities have thousands.
+
+    A sharp logit's bends pass for kinks, unless the problem is small enough for their curvature.
+    """
     has_kinks = not model.problem.equilibrium.smooth
     smooth_here = newton | ~(signs.rough_objective | has_kinks)
-    excused = has_kinks & signs.equilibrium_kink & ~signs.rough_objective & ~signs.unusable
+    may_bend = has_kinks or len(model.scale) > SMALL
+    excused = may_bend & signs.equilibrium_kink & ~signs.rough_objective & ~signs.unusable
     status = first_status(
         (settled & smooth_here, Status.CONVERGED),
         (settled | excused, Status.CONVERGED_AT_KINK),

@@ -6,11 +6,12 @@ import numpy as np
 
 from irmjax.analysis.acceptance import held_out_errors
 from irmjax.estimation.estimate import Estimate
+from irmjax.estimation.suspects import Suspects
 from irmjax.problem.problem import Problem
 from irmjax.problem.traffic import Traffic
 from irmjax.report import markup, plots
 
-_LISTED = 15
+_LISTED, _SUSPICIOUS = 15, 3.0
 _MEANINGS = {
     "cell": "each cell by itself",
     "sampling": "a cell of mean size, as in a survey",
@@ -96,8 +97,24 @@ def chosen_model(estimate: Estimate) -> Iterator[str]:
             ],
         )
     if estimate.errors:
+        yield from _suspects(estimate, estimate.errors.suspects)
         yield markup.heading("Standard errors")
         yield markup.image(
             plots.standard_errors(estimate.result, estimate.errors.cells, estimate.errors.flows),
             "Standard errors of cells and link flows",
+        )
+
+
+def _suspects(estimate: Estimate, found: Suspects) -> Iterator[str]:
+    network, table = estimate.problem.network, np.stack([estimate.cost, *found], axis=1)
+    worst = [at for at in np.argsort(-found.evidence)[:_LISTED] if found.evidence[at] > _SUSPICIOUS]
+    if worst:
+        yield markup.heading("Links that may be miscoded")
+        yield markup.paragraph(
+            "A further change to any one of these would explain counts that the model misses. None "
+            "was made. A wrong count nearby looks the same."
+        )
+        yield markup.table(
+            ["Link", "Cost", "Suspected change", "Standard deviations"],
+            [(network.link_name(int(at)), *table[at].tolist()) for at in worst],
         )

@@ -1,0 +1,31 @@
+"""Which single link, if its cost were miscoded, would best explain what the model still misses."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from irmjax.estimation.fitting import Fit
+from irmjax.estimation.linearised import Linearised
+
+
+class Suspects(NamedTuple):
+    """Per link, the further change of its cost alone that the counts ask for, and how firmly.
+
+    `evidence` is the root of twice the log Bayes factor, so it reads like standard deviations.
+    """
+
+    change: Float[np.ndarray, " links"]
+    evidence: Float[np.ndarray, " links"]
+
+
+def suspects(linear: Linearised, fit: Fit) -> Suspects:
+    """A miscoded link is taken to be off by about its own cost. Doubted counts testify too."""
+    covariance = linear.covariance(fit.spreads, 0 * fit.doubt)
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+    spread = next(shape.loading for shape in linear.shapes.links if shape.name == "link_cost")
+    effect = whiten @ (linear.by_costs * spread)
+    agreement, precision = (whiten @ linear.misfit) @ effect, 1 + (effect**2).sum(axis=0)
+    evidence = np.sqrt(np.maximum(agreement**2 / precision - np.log(precision), 0))
+    links = np.asarray(linear.model.network.order.rank)
+    return Suspects((spread * agreement / precision)[links], evidence[links])
