@@ -37,9 +37,7 @@ _ROUNDS_OF_DOUBT = 4
 # The cautious model's proportions. Validation sets a level for the cells and one for the costs.
 _CAUTIOUS = {
     "small_cell": 8.0,
-    "zone": 0.04,
     "overall": 0.1,
-    "trip_length": 0.04,
     "route_cost": 1.0,
     "road_type": 1.0,
     "count_floor": 0.07,
