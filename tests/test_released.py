@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tomllib
 
 import equinox as eqx
 import jax
@@ -98,3 +99,17 @@ def test_a_version_1_saved_result_loads():
     assert result.status == Status.TIME_LIMIT
     assert_allclose([result.demand, result.unknowns["cells"]], [[1.5, 1.75]] * 2)
     assert_allclose(result.flow, np.array([19, 20, 1, 0]) / 12, atol=1e-9)
+
+
+def test_a_version_3_checkpoint_resumes_and_its_model_is_read(tmp_path, monkeypatch):
+    """They are of an estimate that was stopped after its choice, on that release's inputs."""
+    shutil.copytree(ROOT / "tests/released/v1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(ROOT / "tests/released/checkpoint_3", tmp_path / "out")
+    monkeypatch.chdir(tmp_path)
+    assert main(["check", "out/model.toml"]) == 0
+    chosen = tomllib.loads((tmp_path / "out/model.toml").read_text())
+    assert main(["estimate", "run.toml", "--resume", "--out", "out"]) == 0
+    assert (
+        json.loads((tmp_path / "out/summary.json").read_text())["model"]["spreads"]
+        == chosen["spreads"]
+    )

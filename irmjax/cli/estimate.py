@@ -12,7 +12,7 @@ from irmjax.cli.adjust import Finished, solve
 from irmjax.cli.config import Settings
 from irmjax.cli.estimate_files import FILES, write_estimate, write_model
 from irmjax.cli.inputs import Inputs, read_inputs, require
-from irmjax.cli.modelling import build_method, given_problem
+from irmjax.cli.modelling import build_method, given_problem, given_spreads
 from irmjax.cli.options import OPTIONS
 from irmjax.cli.progress import progress_bar, show
 from irmjax.cli.results import Outcome, Publisher
@@ -44,7 +44,7 @@ def run(session: Session) -> int:
 def estimate_inputs(session: Session, inputs: Inputs) -> Finished:
     s = session.settings = _for_estimate(session.settings)
     keeper, method = Keeper(session, "estimate"), build_method(s)
-    fixed = fixed_choices(s.equilibrium, s.logit_scale, s.spreads or {})
+    fixed = fixed_choices(s.equilibrium, s.logit_scale, given_spreads(s))
     setting = Setting(given_problem(s, inputs, keeper.hold_out_by), fixed)
     choice, publisher = Choice(setting, keeper.tried), Publisher(session, inputs, FILES)
     if s.fixed or s.bounds or s.lower_factor or s.upper_factor is not None:

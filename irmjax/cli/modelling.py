@@ -17,6 +17,7 @@ from irmjax.equilibrium.wardrop import Wardrop
 from irmjax.errors import InputError
 from irmjax.estimation.model import Doubt, Model, problem_of, shapes_of
 from irmjax.io.counts import KINDS
+from irmjax.io.faults import Faults
 from irmjax.irm.method import IRM
 from irmjax.irm.paper import Paper
 from irmjax.irm.reduced import Reduced
@@ -70,7 +71,10 @@ def given_problem(s: Settings, inputs: Inputs, hold_out_by: str = HOLD_OUT_BY) -
 def build_problem(s: Settings, inputs: Inputs, hold_out_by: str = HOLD_OUT_BY) -> Problem:
     if s.spreads is not None:
         given, model = given_problem(s, inputs, hold_out_by), _stated_model(s)
-        return problem_of(given, model, build_equilibrium(s, inputs), shapes_of(given))
+        level, faults = build_equilibrium(s, inputs), Faults()
+        with faults.caught(s.config):
+            return problem_of(given, model, level, shapes_of(given))
+        faults.raise_any()
     if s.doubted:
         raise InputError(f"{s.config}: [[doubted]] goes with [spreads]")
     sets = _observations(s, inputs, hold_out_by)
@@ -100,10 +104,17 @@ def _limited(s: Settings, inputs: Inputs, objective: Any, level: LowerLevel) -> 
     )
 
 
+def given_spreads(s: Settings) -> dict[str, float]:
+    faults = Faults()
+    with faults.caught(s.config or "--spreads"):
+        check_spreads(s.spreads or {})
+    faults.raise_any()
+    return s.spreads or {}
+
+
 def _stated_model(s: Settings) -> Model:
     if rivals := sorted(s.given & {"objective", "loss", "prior", "prior_spread", "least_spread"}):
         raise InputError(f"spreads state the whole objective, so drop: {', '.join(rivals)}")
-    check_spreads(s.spreads)
     for at, entry in enumerate(s.doubted, 1):
         kinds = [type(entry.get(key)) for key in Doubt._fields] if isinstance(entry, dict) else []
         complete = kinds in ([str, int, str, float], [str, int, str, int]) and len(entry) == 4
@@ -111,7 +122,7 @@ def _stated_model(s: Settings) -> Model:
             raise InputError(
                 f"{s.config}: doubted entry {at} needs a kind, a number, a name and a positive spread"
             )
-    return Model(s.logit_scale, Spreads(**s.spreads), tuple(Doubt(**x) for x in s.doubted))
+    return Model(s.logit_scale, Spreads(**given_spreads(s)), tuple(Doubt(**x) for x in s.doubted))
 
 
 def _observations(s: Settings, inputs: Inputs, hold_out_by: str) -> list[Observations]:

@@ -1,17 +1,20 @@
 """The rule that chooses the model. docs/estimate.md states it in words."""
 
+import logging
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from irmjax.errors import InputError
 from irmjax.estimation.fitting import UNEXPLAINED, Fit, by_likelihood, by_validation
 from irmjax.estimation.linearised import Evidence, Linearised
 from irmjax.estimation.model import Doubt, Model
 from irmjax.estimation.response import Watch
 from irmjax.estimation.setting import Setting
 from irmjax.estimation.validation import LEAST_SITES, lead, left_out
+from irmjax.estimation.verdict import Validation
 from irmjax.problem.method import Method
 from irmjax.problem.result import Adjustment
 from irmjax.problem.spreads import COST_ERRORS, MATRIX_ERRORS, Spreads
@@ -43,41 +46,6 @@ class Candidate(NamedTuple):
     guess_for_wardrop: float = np.inf
 
 
-class Validation(NamedTuple):
-    """The %RMSE to expect on counts that were not fitted, from leaving out each site in turn.
-
-    `prior` is that of the prior matrix, under Wardrop on the network as coded. Both leave out the
-    `doubted` counts; `with_doubted` is the same pair with them. `lead` is the estimate's in standard
-    errors. `improves` is None if there are too few `sites` to tell.
-    """
-
-    prior: float
-    expected: float
-    with_doubted: tuple[float, float]
-    sites: int
-    doubted: int
-    lead: float
-    improves: bool | None
-
-    @property
-    def verdict(self) -> str:
-        if self.improves is None:
-            return "too few sites to tell whether this is better than the prior"
-        if not self.improves:
-            return "the counts cannot improve on the prior"
-        surely = "" if self.lead >= _CLEAR_LEAD else "probably "
-        return f"{surely}better than the prior on unseen counts"
-
-    def __str__(self) -> str:
-        text = f"{self.verdict}: expect {self.expected:.1f} %RMSE there, against the prior's {self.prior:.1f}, from {self.sites:,} site(s)"
-        if self.doubted:
-            prior, expected = self.with_doubted
-            text += (
-                f"; with the {self.doubted:,} doubted count(s), {expected:.1f} against {prior:.1f}"
-            )
-        return text
-
-
 @dataclass
 class Choice:
     """The choosing of a model. It goes on from whatever has been `tried`."""
@@ -85,6 +53,7 @@ class Choice:
     setting: Setting
     tried: list[Candidate] = field(default_factory=list)
     _kept: tuple[Candidate, Linearised] | None = None
+    _logit_fails: bool = False
 
     def make(self, method: Method, watch: Watch) -> None:
         """Try route choices for as long as another may gain."""
@@ -92,7 +61,7 @@ class Choice:
             if self._wardrop_may_gain():
                 self._try(None, None, watch)
             elif scale := self._next_logit_scale():
-                self._try(scale, None, watch)
+                self._try_logit(scale, watch)
             elif self._needs_another_look():
                 self._try(None, self._first_answer(method, watch), watch)
             else:
@@ -154,19 +123,22 @@ class Choice:
         return self._kept[1]
 
     def _wardrop_may_gain(self) -> bool:
-        """Unless it would leave the counts as unexplained as the first logit does."""
+        """Unless many sites show that it would leave them as unexplained as the first logit does."""
         fixed = self.setting.fixed.equilibrium
         if fixed == "logit" or any(tried.logit_scale is None for tried in self.tried):
             return False
         if not self.tried:
-            return fixed == "wardrop"
+            return fixed == "wardrop" or self._logit_fails
+        if self.setting.evidence.n_sites < _MANY_SITES:
+            return True
         first = self.tried[0]
         clearly_lower = _WARDROP_MUST_REACH * self._error_of(first.cautious)
         return first.guess_for_wardrop < max(UNEXPLAINED, clearly_lower)
 
     def _next_logit_scale(self) -> float | None:
         fixed, logits = self.setting.fixed, [x for x in self.tried if x.logit_scale is not None]
-        if fixed.equilibrium == "wardrop" or len(logits) == (1 if fixed.logit_scale else _LOGITS):
+        most = 0 if fixed.equilibrium == "wardrop" else 1 if fixed.logit_scale else _LOGITS
+        if self._logit_fails or len(logits) == most:
             return None
         if logits:
             (leader, fit), error = self.best, self._error_of(self.best[1])
@@ -193,16 +165,23 @@ class Choice:
         moving = (fixed.spreads.get(name) for name in (*MATRIX_ERRORS, *COST_ERRORS))
         return fixed.equilibrium == "logit" or any(moving)
 
+    def _try_logit(self, scale: float, watch: Watch) -> None:
+        """A logit whose equilibrium is not found is passed over, if anything else may serve."""
+        try:
+            self._try(scale, None, watch)
+        except InputError as error:
+            if self.setting.fixed.equilibrium == "logit" and not self.tried:
+                raise
+            logging.getLogger("irmjax").warning("logit %g was passed over: %s", scale, error)
+            self._logit_fails = True
+
     def _try(self, scale: float | None, answer: Adjustment | None, watch: Watch) -> None:
         setting, waiting = self.setting, partial(watch, "choosing spreads", 0, 0)
-        linear, sharpness = (
-            setting.linearised(scale, answer, watch),
-            (scale or np.inf) * setting.mean_cost,
-        )
+        linear = setting.linearised(scale, answer, watch)
         # Under Wardrop the least correction can move a whole route, so none is made unasked.
         fixed = dict.fromkeys(COST_ERRORS if scale is None else (), 0.0) | setting.fixed.spreads
         likely = by_likelihood(linear, fixed, waiting)
-        cautious = by_validation(linear, fixed, sharpness, waiting)
+        cautious = by_validation(linear, fixed, (scale or np.inf) * setting.mean_cost, waiting)
         covariance, evidence = linear.covariance(cautious.spreads, cautious.doubt), setting.evidence
         others = [setting.misfit(_SHARPER * scale), setting.prior_misfit] if scale else []
         errors = (left_out(covariance, misfit, evidence.site).error for misfit in others)

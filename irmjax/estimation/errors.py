@@ -97,10 +97,9 @@ def _errors(
         errors, corrections = (_drawn(shapes, fit.spreads, rng) for shapes in linear.shapes)
         noise = rng.normal(0, np.sqrt(linear.evidence.noise(fit.spreads) + fit.doubt))
         misfit = linear.effect(errors, corrections) + noise
-        found = linear.explained(fit.spreads, (whiten @ misfit) @ whiten)
-        return (linear.trips_per_error * (errors - found[0]))[cells], (corrections - found[1])[
-            links
-        ]
+        in_cells, in_costs = linear.explained(fit.spreads, (whiten @ misfit) @ whiten)
+        trips = linear.trips_per_error * (errors - in_cells)
+        return trips[cells], (corrections - in_costs)[links]
 
     changes = flow_changes(linear.model, posterior_draw, _DRAWS, partial(watch, "standard errors"))
     of_cells = remaining(linear.shapes.cells, linear.by_cells)[cells]

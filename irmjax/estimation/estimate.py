@@ -10,11 +10,12 @@ import numpy as np
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.equilibrium.wardrop import Wardrop
 from irmjax.errors import InputError
-from irmjax.estimation.choice import Choice, Validation
+from irmjax.estimation.choice import Choice
 from irmjax.estimation.errors import StandardErrors, errors_alongside
 from irmjax.estimation.model import Model, usual_method
 from irmjax.estimation.response import Watch
 from irmjax.estimation.setting import Setting, corrections_of, fixed_choices
+from irmjax.estimation.verdict import Validation
 from irmjax.numerics.arrays import is_traced
 from irmjax.problem.error_prior import ErrorPrior
 from irmjax.problem.method import Method, as_method
