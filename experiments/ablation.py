@@ -27,10 +27,8 @@ _ASKED: dict[str, tuple[str | None, Any]] = {
     "Wardrop alone": ("wardrop", ()),
     "no cost corrections": (None, COST_ERRORS),
     "no road types": (None, ["road_type"]),
-    "no link_cost": (None, ["link_cost"]),
-    "no shared cell errors": (None, ["zone", "overall", "trip_length", "cell_size"]),
+    "no shared cell errors": (None, ["zone", "overall", "trip_length"]),
     "no trip_length": (None, ["trip_length"]),
-    "no cell_size": (None, ["cell_size"]),
 }
 # Variants that replace a part of the rule.
 _REPLACED: dict[str, tuple[Any, str, Any]] = {

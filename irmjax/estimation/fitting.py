@@ -20,8 +20,6 @@ EXPECTED = {
     "zone": 0.07,
     "overall": 0.1,
     "trip_length": 0.05,
-    "cell_size": 0.05,
-    "link_cost": 0.03,
     "route_cost": 0.005,
     "road_type": 0.01,
     "count_floor": 0.01,

@@ -23,9 +23,12 @@ def suspects(linear: Linearised, fit: Fit) -> Suspects:
     """A miscoded link is taken to be off by about its own cost. Doubted counts testify too."""
     covariance = linear.covariance(fit.spreads, 0 * fit.doubt)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-    spread = next(shape.loading for shape in linear.shapes.links if shape.name == "link_cost")
+    order = linear.model.network.order
+    spread, links = (
+        np.asarray(linear.model.solved.cost)[np.asarray(order.position)],
+        np.asarray(order.rank),
+    )
     effect = whiten @ (linear.by_costs * spread)
     agreement, precision = (whiten @ linear.misfit) @ effect, 1 + (effect**2).sum(axis=0)
     evidence = np.sqrt(np.maximum(agreement**2 / precision - np.log(precision), 0))
-    links = np.asarray(linear.model.network.order.rank)
     return Suspects((spread * agreement / precision)[links], evidence[links])

@@ -17,8 +17,8 @@ from irmjax.network.skim import skim
 from irmjax.problem.observations import Observations
 
 OWN_CELL_ERRORS = "cell", "sampling", "small_cell"
-MATRIX_ERRORS = *OWN_CELL_ERRORS, "zone", "overall", "trip_length", "cell_size"
-COST_ERRORS = "link_cost", "route_cost", "road_type"
+MATRIX_ERRORS = *OWN_CELL_ERRORS, "zone", "overall", "trip_length"
+COST_ERRORS = "route_cost", "road_type"
 COUNT_ERRORS = "count_floor", "count_root", "count_share"
 NAMES = *MATRIX_ERRORS, *COST_ERRORS, *COUNT_ERRORS
 
@@ -36,9 +36,7 @@ class Spreads:
         small_cell: the same, but the variance grows as their square root.
         zone: shared by the cells of each origin, and again of each destination.
         overall: shared by all cells.
-        trip_length, cell_size: of a trend with the trip's free-flow cost, and with the logarithm
-            of the cell's trips, per standard deviation of those.
-        link_cost: of each link's cost by itself.
+        trip_length: of a trend with the trip's free-flow cost, per standard deviation of that.
         route_cost: of the mean trip's cost, from errors of its links whose variance grows as their cost.
         road_type: shared by the costs of links with one capacity and one delay curve.
         count_floor, count_root, count_share: of a count of mean size, beyond counting noise. In
@@ -51,8 +49,6 @@ class Spreads:
     zone: float = 0.0
     overall: float = 0.0
     trip_length: float = 0.0
-    cell_size: float = 0.0
-    link_cost: float = 0.0
     route_cost: float = 0.0
     road_type: float = 0.0
     count_floor: float = 0.0
@@ -111,7 +107,6 @@ def error_shapes(network: Network, prior: Demand, free: np.ndarray) -> Shapes:
     return Shapes(
         _cell_shapes(trips, free[cells] & (trips > 0), length, zones),
         [
-            Shape("link_cost", empty),
             Shape("route_cost", np.sqrt(empty * mean_trip)),
             _by_road_type(network, empty, links),
         ],
@@ -121,12 +116,6 @@ def error_shapes(network: Network, prior: Demand, free: np.ndarray) -> Shapes:
 def _cell_shapes(
     trips: np.ndarray, free: np.ndarray, length: np.ndarray, zones: list[np.ndarray]
 ) -> list[Shape]:
-    def standardised(x: np.ndarray) -> np.ndarray:
-        weight = trips / (trips.sum() or 1)
-        centred = x - weight @ x
-        deviation = np.sqrt(weight @ centred**2)
-        return free * centred / deviation if deviation > 1e-9 * np.abs(x).max() else 0 * x
-
     mean = trips.sum() / max(np.count_nonzero(trips), 1)
     smallness = np.divide(mean, trips, out=np.ones_like(trips), where=trips > 0)
     ones, everywhere = free.astype(float), np.zeros(len(trips), int)
@@ -136,9 +125,15 @@ def _cell_shapes(
         Shape("small_cell", free * smallness**0.75),
         *(Shape("zone", ones, zone) for zone in zones),
         Shape("overall", ones, everywhere),
-        Shape("trip_length", standardised(length), everywhere),
-        Shape("cell_size", standardised(np.log(smallness)), everywhere),
+        Shape("trip_length", free * _standardised(length, trips), everywhere),
     ]
+
+
+def _standardised(values: np.ndarray, trips: np.ndarray) -> np.ndarray:
+    weight = trips / (trips.sum() or 1)
+    centred = values - weight @ values
+    deviation = np.sqrt(weight @ centred**2)
+    return centred / deviation if deviation > 1e-9 * np.abs(values).max() else 0 * values
 
 
 def _by_road_type(network: Network, empty: np.ndarray, links: np.ndarray) -> Shape:

@@ -19,8 +19,6 @@ _MEANINGS = {
     "zone": "all cells of an origin, or of a destination",
     "overall": "all cells together",
     "trip_length": "long trips against short ones",
-    "cell_size": "large cells against small ones",
-    "link_cost": "each link's cost by itself",
     "route_cost": "the cost of the mean trip, from its links",
     "road_type": "the costs of one type of road",
     "count_floor": "every count alike, as a share of the mean count",
