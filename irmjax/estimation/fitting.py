@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 
 from irmjax.estimation.linearised import Linearised, Values
-from irmjax.estimation.validation import LeftOut, doubts, inverse, left_out
+from irmjax.estimation.validation import LeftOut, doubts, first_doubts, inverse, left_out
 from irmjax.problem.spreads import COST_ERRORS, MATRIX_ERRORS, NAMES
 
 Chosen = dict[str, float]
@@ -67,13 +67,21 @@ class Fit(NamedTuple):
 
 def by_likelihood(linear: Linearised, fixed: Mapping[str, float], watch: Callable[[], None]) -> Fit:
     """Every spread that is not `fixed`, as the most probable given the counts."""
-    spreads, doubt = EXPECTED | dict(fixed), 0 * linear.misfit
-    for _ in range(_ROUNDS_OF_DOUBT):
-        spreads, surprise = _most_probable(linear, spreads, fixed, doubt, watch)
-        fitted_with, doubt = doubt, _doubts(linear, spreads)
-        if np.array_equal(fitted_with > 0, doubt > 0):
-            break
-    surprise += _PRICE_OF_A_DOUBT * np.count_nonzero(fitted_with)
+
+    def settled(doubt: Values) -> tuple[float, Chosen, Values]:
+        spreads = expected
+        for _ in range(_ROUNDS_OF_DOUBT):
+            spreads, surprise = _most_probable(linear, spreads, fixed, doubt, watch)
+            fitted_with, doubt = doubt, _doubts(linear, spreads, doubt)
+            if np.array_equal(fitted_with > 0, doubt > 0):
+                break
+        return surprise + _PRICE_OF_A_DOUBT * np.count_nonzero(fitted_with), spreads, doubt
+
+    # Among few counts, a wrong one can hide in the spreads that it inflates. So try both starts.
+    expected = EXPECTED | dict(fixed)
+    first = _doubts(linear, expected, first_doubts(linear.evidence, linear.misfit))
+    starts = [0 * first, first] if first.any() else [first]
+    surprise, spreads, doubt = min(map(settled, starts), key=lambda found: found[0])
     spreads = _restrained(linear, spreads, fixed, doubt)
     return Fit(spreads, doubt, _left_out(linear, spreads, doubt).error, surprise)
 
@@ -97,9 +105,9 @@ def by_validation(
         error = _left_out(linear, at_steps(*steps), doubt).error
         return linear.evidence.percent_rmse(error, doubt == 0) ** 2
 
-    steps, doubt = [0, 0], 0 * linear.misfit
+    steps, doubt = [0, 0], first_doubts(linear.evidence, linear.misfit)
     for _ in range(2):
-        doubt = _doubts(linear, at_steps(*steps))
+        doubt = _doubts(linear, at_steps(*steps), doubt)
         best = squared_error(steps, doubt)
         for which, way in (0, -1), (0, 1), (1, -1), (1, 1):
             while True:
@@ -117,9 +125,8 @@ def _left_out(linear: Linearised, spreads: Chosen, doubt: Values) -> LeftOut:
     return left_out(linear.covariance(spreads, doubt), linear.misfit, linear.evidence.site)
 
 
-def _doubts(linear: Linearised, spreads: Chosen) -> Values:
+def _doubts(linear: Linearised, spreads: Chosen, doubt: Values) -> Values:
     """A wrong count makes its neighbours look wrong too, until it has lost its own pull."""
-    doubt = 0 * linear.misfit
     for _ in range(_ROUNDS_OF_DOUBT):
         earlier, doubt = doubt, doubts(linear.evidence, _left_out(linear, spreads, doubt), doubt)
         if np.array_equal(earlier > 0, doubt > 0):

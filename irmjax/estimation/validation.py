@@ -14,6 +14,8 @@ _MANY_DEVIATIONS, _FEW_DEVIATIONS, _UNUSUAL_FACTOR = 10.0, 4.0, 8.0
 _LEAST_FACTOR, _LEAST_FACTOR_IF_GIVEN = 1.3, 2.0
 # Factors are taken after adding this share of the mean count, so that zero has one.
 _PADDING = 0.03
+# A count starts out doubted if its ratio to the prior is this many deviations from the usual one.
+_OUT_OF_SCALE = 3.0
 # With fewer sites, no majority can outvote a count, and no error can be measured.
 LEAST_SITES = 5
 _MEDIAN_OF_NORMAL = 0.6745
@@ -54,19 +56,34 @@ def doubts(evidence: Evidence, found: LeftOut, doubt: Values) -> Values:
     """
     if evidence.n_sites < LEAST_SITES:
         return 0 * doubt
-    counts, observed = evidence.is_count, evidence.observed
+    counts = evidence.is_count
     size = np.abs(found.error) / np.sqrt(np.maximum(found.variance - doubt, 1e-12 * doubt))
     # Wrong counts inflate the fitted spreads, but not the median misfit.
     size /= max(float(np.median(size[counts])) / _MEDIAN_OF_NORMAL, 0.1)
-    padding = _PADDING * max(observed[counts].mean(), 1)
-    factor = np.abs(
-        np.log((np.maximum(observed - found.error, 0) + padding) / (observed + padding))
-    )
+    factor = np.abs(_log_ratios(evidence, found.error))
     unusual = (size > _FEW_DEVIATIONS) & (factor > _UNUSUAL_FACTOR * np.median(factor[counts]))
     matters = factor > np.log(np.where(evidence.has_spread, _LEAST_FACTOR_IF_GIVEN, _LEAST_FACTOR))
     matters &= found.error**2 > _FEW_DEVIATIONS**2 * evidence.variances["given"]
     wrong = counts & matters & (unusual | (size > _MANY_DEVIATIONS))
     return np.where(wrong, (found.error * size) ** 2, 0)
+
+
+def first_doubts(evidence: Evidence, misfit: Values) -> Values:
+    """Of counts far out of scale with the prior, which might otherwise spoil each other's forecasts.
+
+    They only give `doubts` a start.
+    """
+    ratio, counts = _log_ratios(evidence, misfit), evidence.is_count
+    off = np.abs(ratio - np.median(ratio[counts]))
+    usual = np.median(off[counts]) / _MEDIAN_OF_NORMAL
+    odd = counts & (off > max(_OUT_OF_SCALE * usual, np.log(_LEAST_FACTOR)))
+    return np.where(odd, (_MANY_DEVIATIONS * misfit) ** 2, 0)
+
+
+def _log_ratios(evidence: Evidence, misfit: Values) -> Values:
+    observed = evidence.observed
+    padding = _PADDING * max(observed[evidence.is_count].mean(), 1)
+    return np.log((np.maximum(observed - misfit, 0) + padding) / (observed + padding))
 
 
 def lead(evidence: Evidence, first: Values, second: Values, among: Flags) -> float:
