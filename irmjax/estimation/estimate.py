@@ -16,7 +16,7 @@ from irmjax.estimation.model import Model, usual_method
 from irmjax.estimation.response import Watch
 from irmjax.estimation.setting import Setting, corrections_of, fixed_choices
 from irmjax.estimation.verdict import Validation
-from irmjax.numerics.arrays import is_traced
+from irmjax.numerics.arrays import floats, is_traced
 from irmjax.problem.error_prior import ErrorPrior
 from irmjax.problem.method import Method, as_method
 from irmjax.problem.misfits import LeastSquares
@@ -79,7 +79,7 @@ class Estimate:
         assert isinstance(term, ErrorPrior)
         if term.corrections is None:
             return self.corrections
-        return np.asarray(eqx.filter_jit(term.corrections.own_part)(self.corrections))
+        return np.asarray(eqx.filter_jit(term.corrections.own_part)(floats(self.corrections)))
 
     @property
     def ranked_links(self) -> list[int]:
