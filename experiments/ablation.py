@@ -34,7 +34,7 @@ _ASKED: dict[str, tuple[str | None, Any]] = {
 _REPLACED: dict[str, tuple[Any, str, Any]] = {
     "likelihood alone": (choice, "_lead", lambda *_: -np.inf),
     "validation alone": (choice, "_CLEAR_LEAD", -np.inf),
-    "no limit on R²": (fitting, "LEAST_R2", 0.0),
+    "no limit on R²": (fitting, "_restrained", lambda linear, spreads, *_: spreads),
     "no doubts": (fitting, "doubts", lambda evidence, found, doubt: 0 * doubt),
     "no second look": (choice.Choice, "_needs_another_look", lambda self: False),
 }

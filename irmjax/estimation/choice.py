@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from irmjax.errors import InputError
-from irmjax.estimation.fitting import UNEXPLAINED, Fit, by_likelihood, by_validation
+from irmjax.estimation.fitting import MANY_SITES, UNEXPLAINED, Fit, by_likelihood, by_validation
 from irmjax.estimation.linearised import Evidence, Linearised
 from irmjax.estimation.model import Doubt, Model
 from irmjax.estimation.response import Watch
@@ -25,8 +25,8 @@ _FIRST_SHARPNESS, _SHARPER, _LOGITS = 20.0, 4.0, 3
 _WARDROP_MUST_REACH = 0.9
 # To displace Wardrop or a softer logit, the logarithm of the likelihood must rise by more than this.
 _SURER = 2.0
-# Validation alone is trusted with at least this many sites. Otherwise it needs a clear lead.
-_MANY_SITES, _CLEAR_LEAD = 50, 2.0
+# Validation alone is trusted with many sites. Otherwise it needs this lead, in standard errors.
+_CLEAR_LEAD = 2.0
 # The share of the prior's error that the counts must remove, and what is left of spreads if not.
 _LEAST_GAIN, _NEARLY_NOTHING = 0.02, 0.01
 
@@ -81,10 +81,14 @@ class Choice:
         return after < (1 - _LEAST_GAIN) * before if evidence.n_sites >= LEAST_SITES else None
 
     @property
+    def stays(self) -> bool:
+        """Whether the answer is left at the prior, or nearly."""
+        return self.improves is False and not self._forced
+
+    @property
     def error(self) -> np.ndarray:
         """The chosen model's misfit on each observation, with its site left out."""
-        stays = self.improves is False and not self._forced
-        error = self.setting.prior_misfit if stays else self.best[1].error
+        error = self.setting.prior_misfit if self.stays else self.best[1].error
         return np.minimum(error, self.setting.evidence.observed)  # no forecast is negative
 
     @property
@@ -129,7 +133,7 @@ class Choice:
             return False
         if not self.tried:
             return fixed == "wardrop" or self._logit_fails
-        if self.setting.evidence.n_sites < _MANY_SITES:
+        if self.setting.evidence.n_sites < MANY_SITES:
             return True
         first = self.tried[0]
         clearly_lower = _WARDROP_MUST_REACH * self._error_of(first.cautious)
@@ -219,7 +223,7 @@ def _best(evidence: Evidence, tried: list[Candidate]) -> tuple[Candidate, Fit]:
             cautious = candidate
     fit = likely.likely
     unexplained = evidence.percent_rmse(fit.error, fit.doubt == 0) > UNEXPLAINED
-    needed = 0 if unexplained and evidence.n_sites >= _MANY_SITES else _CLEAR_LEAD
+    needed = 0 if unexplained and evidence.n_sites >= MANY_SITES else _CLEAR_LEAD
     margin = min(_lead(evidence, cautious.cautious, rival) for rival in (fit, cautious.likely))
     if evidence.n_sites >= LEAST_SITES and margin > needed:
         return cautious, cautious.cautious

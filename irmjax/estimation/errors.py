@@ -25,7 +25,7 @@ from irmjax.problem.spreads import Shape, Spreads, excess_variances
 _DRAWS = 96
 # Misfits are scaled so that this share lies within this many standard errors, as if normal.
 _COVERED, _WITHIN = 0.9, 1.645
-# With this many sites, their evidence and the model's own scale count equally.
+# Few sites may widen the errors freely, but this many narrow them only half as far as they suggest.
 _HALF_TRUST = 20
 # Counts cannot tell their own errors from the model's, which uncounted flows have too.
 _OF_THE_MODEL = 0.5
@@ -69,7 +69,9 @@ def errors_alongside(
 
     with ThreadPoolExecutor(1) as pool:
         work = pool.submit(
-            lambda: _errors(choice.linearised(method, record), choice.best[1], seed, record)
+            lambda: _errors(
+                choice.linearised(method, record), choice.best[1], seed, record, choice.stays
+            )
         )
         try:
             yield at
@@ -78,11 +80,12 @@ def errors_alongside(
 
 
 def _errors(
-    linear: Linearised, fit: Fit, seed: int, watch: Watch
+    linear: Linearised, fit: Fit, seed: int, watch: Watch, stays: bool = False
 ) -> Callable[[Adjustment], StandardErrors]:
     cells, links = (np.asarray(x.order.rank) for x in (linear.model.demand, linear.model.network))
     covariance = linear.covariance(fit.spreads, fit.doubt)
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+    # An answer that stays at the prior has learnt nothing from the counts.
+    whiten = 0 * covariance if stays else np.linalg.inv(np.linalg.cholesky(covariance))
 
     def remaining(shapes: list[Shape], rows: np.ndarray) -> np.ndarray:
         """The prior's standard deviation, less what each independent observation removes."""
@@ -133,4 +136,5 @@ def _calibration(linear: Linearised, fit: Fit, covariance: np.ndarray) -> float:
     found = left_out(covariance, linear.misfit, evidence.site)
     size = (np.abs(found.error) / np.sqrt(found.variance))[evidence.is_count & (fit.doubt == 0)]
     trust = evidence.n_sites / (evidence.n_sites + _HALF_TRUST)
-    return float(max(np.quantile(size, _COVERED) / _WITHIN, 0.1) ** trust)
+    scale = max(float(np.quantile(size, _COVERED)) / _WITHIN, 0.1)
+    return max(scale, scale**trust)

@@ -51,6 +51,8 @@ _MOST_COST_ERROR = 4.0
 # Where unseen counts are missed by more than this %RMSE, they cannot tell the matrix's faults from
 # the network's. The cells then keep this R² with the prior: the usual 0.95, and a margin.
 UNEXPLAINED, LEAST_R2 = 15.0, 0.965
+# Fewer sites than this can be explained in many wrong ways, so they are held to stricter limits.
+MANY_SITES, _UNEXPLAINED_BY_FEW, _LEAST_R2_WITH_FEW = 50, 10.0, 0.99
 
 
 class Fit(NamedTuple):
@@ -137,13 +139,16 @@ def _doubts(linear: Linearised, spreads: Chosen, doubt: Values) -> Values:
 def _restrained(
     linear: Linearised, spreads: Chosen, fixed: Mapping[str, float], doubt: Values
 ) -> Chosen:
-    """The spreads, with the matrix's lowered as far as LEAST_R2 asks, if it applies."""
+    """The spreads, with the matrix's lowered as far as the least R² asks, if it applies."""
     found = _left_out(linear, spreads, doubt)
-    if linear.evidence.percent_rmse(found.error, doubt == 0) <= UNEXPLAINED:
+    few = linear.evidence.n_sites < MANY_SITES
+    limit, least_r2 = (_UNEXPLAINED_BY_FEW, _LEAST_R2_WITH_FEW) if few else (UNEXPLAINED, LEAST_R2)
+    if linear.evidence.percent_rmse(found.error, doubt == 0) <= limit:
         return spreads
-    lowered = [name for name in MATRIX_ERRORS if name not in fixed]
+    # A factor on all cells leaves R² as it is.
+    lowered = [name for name in MATRIX_ERRORS if name not in fixed and name != "overall"]
     for _ in range(4 * _MOST_STEPS if lowered else 0):
-        if linear.cell_r2(spreads, found.weights) >= LEAST_R2:
+        if linear.cell_r2(spreads, found.weights) >= least_r2:
             break
         spreads = spreads | {name: 0.9 * spreads[name] for name in lowered}
         found = _left_out(linear, spreads, doubt)
