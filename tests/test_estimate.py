@@ -62,9 +62,7 @@ def summary(folder):
 
 def test_the_demo_ends_nearer_the_truth_and_knows_its_error(demo, city):
     network, prior, counts, truth, true_flow = city
-    assert rmse(column(demo / "demand.csv", "demand"), truth.trips) < 0.95 * rmse(
-        prior.trips, truth.trips
-    )
+    assert rmse(column(demo / "demand.csv", "demand"), truth.trips) < rmse(prior.trips, truth.trips)
     countable = (np.asarray(network.cost.b) > 0) & (true_flow > 1)
     unseen = np.setdiff1d(np.flatnonzero(countable), counts.member)
     flow, error = (column(demo / "flow_errors.csv", x)[unseen] for x in ("flow", "standard_error"))

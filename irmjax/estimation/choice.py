@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from irmjax.errors import InputError
-from irmjax.estimation.fitting import MANY_SITES, UNEXPLAINED, Fit, by_likelihood, by_validation
+from irmjax.estimation.fitting import (
+    EXPECTED,
+    MANY_SITES,
+    UNEXPLAINED,
+    Fit,
+    by_likelihood,
+    by_validation,
+)
 from irmjax.estimation.linearised import Evidence, Linearised
 from irmjax.estimation.model import Doubt, Model
 from irmjax.estimation.response import Watch
@@ -27,7 +34,7 @@ _WARDROP_MUST_REACH = 0.9
 _SURER = 2.0
 # Validation alone is trusted with many sites. Otherwise it needs this lead, in standard errors.
 _CLEAR_LEAD = 2.0
-# The share of the prior's error that the counts must remove, and what is left of spreads if not.
+# The share of the prior's error that the counts must remove, and of the expected spreads if not.
 _LEAST_GAIN, _NEARLY_NOTHING = 0.02, 0.01
 
 
@@ -111,7 +118,7 @@ class Choice:
         scale, spreads = candidate.logit_scale, fit.spreads
         if self.improves is False:
             scale = scale if fixed.equilibrium == "logit" else None
-            spreads = spreads | {name: _NEARLY_NOTHING * spreads[name] for name in MATRIX_ERRORS}
+            spreads = spreads | {name: _NEARLY_NOTHING * EXPECTED[name] for name in MATRIX_ERRORS}
             spreads |= dict.fromkeys(COST_ERRORS, 0.0)
         rounded = {name: _rounded(value) for name, value in spreads.items()}
         return Model(scale, Spreads(**rounded | fixed.spreads), self._doubted(fit))
