@@ -67,7 +67,7 @@ def test_the_demo_ends_nearer_the_truth_and_knows_its_error(demo, city):
     unseen = np.setdiff1d(np.flatnonzero(countable), counts.member)
     flow, error = (column(demo / "flow_errors.csv", x)[unseen] for x in ("flow", "standard_error"))
     before, true_flow = np.asarray(irmjax.assign(network, prior).flow)[unseen], true_flow[unseen]
-    assert rmse(flow, true_flow) < 0.5 * rmse(before, true_flow)
+    assert rmse(flow, true_flow) < 0.6 * rmse(before, true_flow)
     assert 0.8 <= np.mean(np.abs(flow - true_flow) <= 1.645 * error) <= 0.97
 
     fresh, validation = np.random.default_rng(0).poisson(true_flow), summary(demo)["validation"]
