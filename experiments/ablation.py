@@ -17,6 +17,7 @@ import irmjax
 from experiments.common import CASES_HELP, Table, cases, configure, rmse, scorer
 from experiments.spoiling import spoiled
 from irmjax.estimation import choice, fitting
+from irmjax.estimation.linearised import Linearised
 from irmjax.estimation.model import usual_method
 from irmjax.estimation.setting import Setting, fixed_choices
 from irmjax.numerics.arrays import replaced
@@ -34,7 +35,7 @@ _ASKED: dict[str, tuple[str | None, Any]] = {
 _REPLACED: dict[str, tuple[Any, str, Any]] = {
     "likelihood alone": (choice, "_lead", lambda *_: -np.inf),
     "validation alone": (choice, "_CLEAR_LEAD", -np.inf),
-    "no limit on R²": (fitting, "_restrained", lambda linear, spreads, *_: spreads),
+    "no limit on R²": (Linearised, "cell_r2", lambda *_: 1.0),
     "no doubts": (fitting, "doubts", lambda evidence, found, doubt: 0 * doubt),
     "no second look": (choice.Choice, "_needs_another_look", lambda self: False),
 }

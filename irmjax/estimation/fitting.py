@@ -84,8 +84,7 @@ def by_likelihood(linear: Linearised, fixed: Mapping[str, float], watch: Callabl
     first = _doubts(linear, expected, first_doubts(linear.evidence, linear.misfit))
     starts = [0 * first, first] if first.any() else [first]
     surprise, spreads, doubt = min(map(settled, starts), key=lambda found: found[0])
-    spreads = _restrained(linear, spreads, fixed, doubt)
-    return Fit(spreads, doubt, _left_out(linear, spreads, doubt).error, surprise)
+    return _restrained(linear, spreads, fixed, doubt)._replace(surprise=surprise)
 
 
 def by_validation(
@@ -119,8 +118,7 @@ def by_validation(
                 if (error := squared_error(tried, doubt)) >= (1 - _WORTH_A_STEP) * best:
                     break
                 steps, best = tried, error
-    spreads = _restrained(linear, at_steps(*steps), fixed, doubt)
-    return Fit(spreads, doubt, _left_out(linear, spreads, doubt).error)
+    return _restrained(linear, at_steps(*steps), fixed, doubt)
 
 
 def _left_out(linear: Linearised, spreads: Chosen, doubt: Values) -> LeftOut:
@@ -138,13 +136,13 @@ def _doubts(linear: Linearised, spreads: Chosen, doubt: Values) -> Values:
 
 def _restrained(
     linear: Linearised, spreads: Chosen, fixed: Mapping[str, float], doubt: Values
-) -> Chosen:
-    """The spreads, with the matrix's lowered as far as the least R² asks, if it applies."""
+) -> Fit:
+    """The fit, with the matrix's spreads lowered as far as the least R² asks, if it applies."""
     found = _left_out(linear, spreads, doubt)
     few = linear.evidence.n_sites < MANY_SITES
     limit, least_r2 = (_UNEXPLAINED_BY_FEW, _LEAST_R2_WITH_FEW) if few else (UNEXPLAINED, LEAST_R2)
     if linear.evidence.percent_rmse(found.error, doubt == 0) <= limit:
-        return spreads
+        return Fit(spreads, doubt, found.error)
     # A factor on all cells leaves R² as it is.
     lowered = [name for name in MATRIX_ERRORS if name not in fixed and name != "overall"]
     for _ in range(4 * _MOST_STEPS if lowered else 0):
@@ -152,7 +150,7 @@ def _restrained(
             break
         spreads = spreads | {name: 0.9 * spreads[name] for name in lowered}
         found = _left_out(linear, spreads, doubt)
-    return spreads
+    return Fit(spreads, doubt, found.error)
 
 
 def _most_probable(

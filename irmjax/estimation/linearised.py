@@ -5,7 +5,7 @@ noise ε. Their covariance K is a sum of one matrix for each kind of error, time
 Observations, cells and links are all in canonical order here.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 import equinox as eqx
@@ -19,7 +19,7 @@ from irmjax.numerics.arrays import replaced
 from irmjax.problem.error_prior import ratio_at, ratio_slope, relative_error
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
-from irmjax.problem.spreads import COUNT_ERRORS, Shape, Shapes, count_variances
+from irmjax.problem.spreads import Shape, Shapes, count_variances, noise_variance
 from irmjax.problem.traffic import Traffic
 
 Values = Float[np.ndarray, " observations"]
@@ -44,10 +44,8 @@ class Evidence:
         self.observed = self._joined(lambda seen: seen.observed)
         self.has_spread = np.isnan(self._joined(lambda seen: seen.usual_spread))
         self.is_count = np.array([seen.source == "flow" for seen, _ in self.listed], bool)
-        self.variances = {
-            name: self._joined(lambda seen, name=name: count_variances(seen)[name])
-            for name in ("given", *COUNT_ERRORS)
-        }
+        parts = [count_variances(seen) for seen in sets]
+        self.variances = {name: self._picked(x[name] for x in parts) for name in parts[0]}
         which = np.repeat(np.arange(len(sets)), list(map(len, self._chosen)))
         keys = np.stack([which, self._joined(lambda seen: seen.site)], axis=1)
         self.site = np.unique(keys, axis=0, return_inverse=True)[1]
@@ -63,16 +61,18 @@ class Evidence:
 
     def noise(self, spreads: Mapping[str, float]) -> Values:
         """The variance of each observation's own error."""
-        added = sum(spreads[name] ** 2 * self.variances[name] for name in COUNT_ERRORS)
-        return self.variances["given"] + added
+        return noise_variance(self.variances, spreads)
 
     def percent_rmse(self, errors: Values, among: Flags | bool = True) -> float:
         at = self.is_count & among
         return float(100 * np.sqrt(np.mean(errors[at] ** 2)) / (self.observed[at].mean() or 1))
 
     def _joined(self, column: Callable[..., object]) -> np.ndarray:
-        pairs = zip(self._sets, self._chosen, strict=True)
-        return np.concatenate([np.asarray(column(seen))[at] for seen, at in pairs])
+        return self._picked(map(column, self._sets))
+
+    def _picked(self, per_set: Iterable[object]) -> np.ndarray:
+        pairs = zip(per_set, self._chosen, strict=True)
+        return np.concatenate([np.asarray(values)[at] for values, at in pairs])
 
 
 @eqx.filter_jit

@@ -17,7 +17,13 @@ from irmjax.problem.error_prior import ErrorPrior, variance
 from irmjax.problem.misfits import LeastSquares
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
-from irmjax.problem.spreads import COUNT_ERRORS, Shapes, Spreads, count_variances, error_shapes
+from irmjax.problem.spreads import (
+    Shapes,
+    Spreads,
+    count_variances,
+    error_shapes,
+    noise_variance,
+)
 from irmjax.problem.terms import Sum
 
 # Counts are seldom good to a percent, so the last digits of the objective are not worth finding.
@@ -74,9 +80,7 @@ def problem_of(given: Problem, model: Model, level: LowerLevel, shapes: Shapes) 
 
 
 def _with_spreads(seen: Observations, model: Model) -> Observations:
-    parts = count_variances(seen)
-    added = sum(getattr(model.spreads, name) ** 2 * parts[name] for name in COUNT_ERRORS)
-    spread = np.sqrt(parts["given"] + added)
+    spread = np.sqrt(noise_variance(count_variances(seen), vars(model.spreads)))
     for doubt in model.doubted:
         if doubt.kind == seen.kind:
             spread[doubt.number - 1] = doubt.spread

@@ -163,6 +163,11 @@ def count_variances(seen: Observations) -> dict[str, Float[np.ndarray, " observa
     }
 
 
+def noise_variance(parts: Mapping[str, np.ndarray], spreads: Mapping[str, float]) -> np.ndarray:
+    """Of each observation's own error, from its `count_variances`."""
+    return parts["given"] + sum(spreads[name] ** 2 * parts[name] for name in COUNT_ERRORS)
+
+
 def excess_variances(flow: np.ndarray, mean: float) -> dict[str, np.ndarray]:
     """What one unit of each count error adds at these flows, where the mean count is `mean`."""
     return {name: mean**2 * (flow / mean) ** power for power, name in enumerate(COUNT_ERRORS)}
