@@ -17,6 +17,7 @@ class Status(IntEnum):
     PROJECTION_FAILED = 8
     INTERRUPTED = 9
     TIME_LIMIT = 10
+    NO_PROPORTIONAL_SPLIT = 11
 
     @property
     def converged(self) -> bool:
@@ -42,6 +43,8 @@ _MESSAGES = {
     "constraints did not converge",
     Status.INTERRUPTED: "not converged: interrupted; this is the best matrix so far",
     Status.TIME_LIMIT: "not converged: the time limit was reached; this is the best matrix so far",
+    Status.NO_PROPORTIONAL_SPLIT: "not converged: the link flows are at equilibrium, but no "
+    "proportional split of them was found; look for loops of links that cost nothing",
 }
 
 

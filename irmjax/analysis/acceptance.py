@@ -8,11 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irmjax.network.demand import Demand
 from irmjax.network.skim import distance_skim
-from irmjax.problem.observations import Observations
+from irmjax.problem.observations import COUNT_KINDS, Observations
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment
 from irmjax.problem.traffic import Traffic
+
+COUNT_TOPICS = {
+    f"{label} {kind}s": (kind, held)
+    for kind in COUNT_KINDS
+    for held, label in enumerate(["Fitted", "Held-out"])
+}
 
 
 @dataclass(frozen=True)
@@ -52,12 +59,12 @@ def compared(seen: Observations, traffic: Traffic) -> tuple[np.ndarray, np.ndarr
     return np.where(np.asarray(seen.ceiling) & (modelled < observed), observed, modelled), observed
 
 
-def pooled(problem: Problem, traffic: Traffic, kind: str) -> np.ndarray:
-    """Rows of modelled values, observed values and held-out flags, over all sets of one kind."""
+def pooled(problem: Problem, traffic: Traffic, *kinds: str) -> np.ndarray:
+    """Rows of modelled values, observed values and held-out flags, over all sets of these kinds."""
     own = [
         np.stack([*compared(seen, traffic), seen.held_out])
         for seen in problem.observations
-        if seen.kind == kind
+        if seen.kind in kinds
     ]
     return np.concatenate([np.zeros((3, 0)), *own], axis=1)
 
@@ -73,7 +80,7 @@ def assess_traffic(problem: Problem, traffic: Traffic, criteria: Criteria) -> li
 
 def held_out_errors(problem: Problem, *traffic: Traffic) -> list[float]:
     """The %RMSE of each on the held-out counts; nothing if there are none."""
-    tables = [pooled(problem, one, "count") for one in traffic]
+    tables = [pooled(problem, one, *COUNT_KINDS) for one in traffic]
     return [_percent_rmse(*x[:2, x[2] > 0]) for x in tables if x[2].any()]
 
 
@@ -82,8 +89,9 @@ def _percent_rmse(modelled: np.ndarray, observed: np.ndarray) -> float:
 
 
 def _fit(problem: Problem, traffic: Traffic, c: Criteria) -> list[Verdict]:
-    counts, verdicts = pooled(problem, traffic, "count"), []
-    for topic, held in ("Fitted counts", 0), ("Held-out counts", 1):
+    verdicts = []
+    for topic, (kind, held) in COUNT_TOPICS.items():
+        counts = pooled(problem, traffic, kind)
         modelled, observed, _ = counts[:, counts[2] == held]
         if len(observed):
             share = float(np.mean(geh(modelled, observed, c.period_hours) < c.geh))
@@ -121,9 +129,23 @@ def _fit(problem: Problem, traffic: Traffic, c: Criteria) -> list[Verdict]:
 
 
 def _change(problem: Problem, after: np.ndarray, c: Criteria) -> list[Verdict]:
-    """Cells that load no link cannot change, and would only flatter the figures."""
-    prior = problem.prior
+    """For each class. Cells that load no link cannot change, and would only flatter the figures."""
+    prior, distance = problem.prior, distance_skim(problem.network, problem.prior)
     counted = np.asarray(prior.pairs.routed) & (np.asarray(prior.trips) > 0)
+    if not prior.class_names:
+        return _change_of(prior, counted, after, distance, c)
+    return [
+        verdict._replace(topic=f"{verdict.topic} ({name})")
+        for name in prior.class_names
+        for verdict in _change_of(
+            prior, counted & np.asarray(prior.in_class(name)), after, distance, c
+        )
+    ]
+
+
+def _change_of(
+    prior: Demand, counted: np.ndarray, after: np.ndarray, distance: np.ndarray, c: Criteria
+) -> list[Verdict]:
     before, after = np.asarray(prior.trips)[counted], after[counted]
     verdicts = _regression("Matrix cells", before, after, c.cell_slope_error, c.cell_r2)
     for topic, end in ("Origin totals", prior.origin), ("Destination totals", prior.destination):
@@ -135,7 +157,7 @@ def _change(problem: Problem, after: np.ndarray, c: Criteria) -> list[Verdict]:
             c.trip_end_slope_error,
             c.trip_end_r2,
         )
-    distance = distance_skim(problem.network, prior)[counted]
+    distance = distance[counted]
     for name, old, new in zip(
         ("mean", "standard deviation"),
         _moments(distance, before),

@@ -55,7 +55,7 @@ class _LowRank(Covariance):
         parts = [
             term.shared_sums(change.demand / term.spread)
             if isinstance(term, CorrelatedPrior)
-            else term.observations.totals(getattr(change, term.observations.source))  # type: ignore[attr-defined]
+            else term.observations.totals_in(change)  # type: ignore[attr-defined]
             for term in self.terms
         ]
         return jnp.concatenate([*parts, jnp.zeros(1)])

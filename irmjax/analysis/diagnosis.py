@@ -88,7 +88,7 @@ def _reach(
     """The observations' Gram matrix, and how far each can fall and rise within the limits."""
 
     def rows(change: Traffic) -> Array:
-        return jnp.concatenate([seen.totals(getattr(change, seen.source)) for seen in sets])
+        return jnp.concatenate([seen.totals_in(change) for seen in sets])
 
     def examine(unit: Array) -> tuple[Array, ...]:
         row = model.pull_through(rows, unit)

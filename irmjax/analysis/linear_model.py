@@ -14,6 +14,7 @@ from irmjax.errors import InputError
 from irmjax.network.costs import Links, cost_and_slope
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
+from irmjax.network.ways import joined, parted
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment
 from irmjax.problem.traffic import Traffic
@@ -32,16 +33,18 @@ class LinearModel(eqx.Module):
 
     @property
     def at(self) -> Traffic:
-        return Traffic(self.demand.trips, self.solved.flow, self.solved.cost, self.solved.pair_time)
+        solved, trips = self.solved, self.demand.trips
+        return Traffic(trips, solved.flow, solved.cost, solved.pair_time, split=solved.split)
 
     def push(self, change: Cells) -> Traffic:
         """The change of traffic that a change of demand causes."""
-        flow, times = self.derivative().push(change, jnp.zeros_like(self.solved.flow))
-        return Traffic(change, flow, self._slope() * flow, times if self.with_times else 0 * change)
+        flows, times = self.derivative().push(change, jnp.zeros_like(self.solved.flow))
+        (flow, split), times = parted(self.network, flows), times if self.with_times else 0 * change
+        return Traffic(change, flow, self._slope() * flow, times, split=split)
 
     def pull(self, gradient: Traffic) -> Cells:
         """The transpose of `push`."""
-        by_flow = gradient.flow + self._slope() * gradient.cost
+        by_flow = joined(gradient.flow + self._slope() * gradient.cost, gradient.split)
         by_time = gradient.pair_time if self.with_times else None
         return gradient.demand + self.derivative().pull(by_flow, by_time)[0]
 
@@ -51,7 +54,7 @@ class LinearModel(eqx.Module):
 
     def flow_gradient(self, link: Array) -> Cells:
         """The gradient by demand of one link's flow."""
-        return self.derivative().pull(jnp.zeros_like(self.solved.flow).at[link].set(1), None)[0]
+        return self.derivative().pull(jnp.zeros_like(self.solved.flows).at[link].set(1), None)[0]
 
     def derivative(self, tolerance: float = _TOLERANCE) -> Derivative:
         where = self.network, self.demand, self.solved

@@ -35,14 +35,14 @@ def check_problem(
 
     def response(network: Network, demand: Demand) -> Any:
         found = solve(network, demand, warm_start=solved)
-        return found.flow[unique], found.pair_time
+        return found.flow[unique], found.pair_time, found.split
 
     def compiled(function: Callable[..., Any]) -> Callable[[Any], Any]:
         return functools.partial(eqx.filter_jit(function), problem)
 
     # Steps are in proportion to trips, which keeps them positive; other unknowns may be zero.
     size = start if problem.unknowns is None else problem.scale * (problem.lower < problem.upper)
-    point, sizes = (start, solved.flow, solved.pair_time), (size, solved.flow, solved.pair_time)
+    point, sizes = (start, solved.flows, solved.pair_time), (size, solved.flows, solved.pair_time)
     checks = {
         "objective": check(compiled(lambda p, x: p.value(*x)), point, scale=sizes),
         "equilibrium by demand": check(

@@ -53,7 +53,7 @@ class Uncertainty:
         candidate = rising_links(self._problem.network.cost, flow) & (variance > 0)
         for counts in self._problem.observations:
             alone = np.asarray(counts.on_one_link())
-            candidate[np.asarray(counts.member)[alone[np.asarray(counts.row)]]] = False
+            candidate[np.asarray(counts.link)[alone[np.asarray(counts.row)]]] = False
         total, noise = np.sum(self.cell_error**2), np.maximum(flow, 1)
         chosen: list[tuple[np.ndarray, np.ndarray]] = []
         suggestions = []

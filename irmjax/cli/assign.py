@@ -5,9 +5,10 @@ import time
 
 from irmjax.cli.inputs import read_inputs, require
 from irmjax.cli.modelling import build_equilibrium
-from irmjax.cli.output import BASIC_FILES, Output
+from irmjax.cli.output import Output, basic_files
 from irmjax.cli.progress import progress_bar, show
 from irmjax.cli.session import Session
+from irmjax.cli.usage_files import usage_files, write_usage
 from irmjax.equilibrium.assign import METHODS, assign, beckmann
 from irmjax.status import Status
 
@@ -18,7 +19,8 @@ _ROUNDS_PER_UPDATE = 8
 def run(session: Session) -> int:
     s = session.settings
     require(s, "network", "demand")
-    output, inputs = Output(session, BASIC_FILES), read_inputs(s)
+    inputs = read_inputs(s)
+    output = Output(session, [*basic_files(inputs.network), *usage_files(s, inputs)])
     level = build_equilibrium(s, inputs)
     solve = functools.partial(assign, gap=s.gap, method=s.algorithm, equilibrium=level)
     output.create()
@@ -43,6 +45,8 @@ def run(session: Session) -> int:
         seconds = compiled - began, time.perf_counter() - compiled
     gap, objective = float(solved.relative_gap), float(beckmann(network, solved.flow))
     output.traffic(network, demand, solved)
+    if status.converged:
+        write_usage(output, s, inputs, level, network, demand.trips)
     print(
         f"{status.message}\nrelative gap {gap:.2e} after {rounds} rounds; Beckmann objective {objective:.12g}"
     )

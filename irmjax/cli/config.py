@@ -51,7 +51,8 @@ def settings_for(command: str, config: Path | None, flags: Mapping[str, Any]) ->
     faults.raise_any()
     for name, usual in ("demand", "demand.csv"), ("counts", "measurement.csv"):
         # A GMNS folder may hold these beside the network.
-        if values["network"] and not values[name] and (values["network"] / usual).is_file():
+        settled = values[name] or (name == "demand" and values["class"])
+        if values["network"] and not settled and (values["network"] / usual).is_file():
             values[name] = values["network"] / usual
     return Settings(command=command, config=config, given=given, **values)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from irmjax.cli.classes import class_inputs
 from irmjax.cli.config import FORMAT_VERSION, Settings
 from irmjax.cli.options import OPTIONS
 from irmjax.cli.output import Output
@@ -55,6 +56,10 @@ def write_model(output: Output, s: Settings, model: Model) -> None:
         ("[spreads]", vars(model.spreads)),
         ("[irm]", s.irm),
         ("[acceptance]", s.acceptance),
+        *(
+            ("[[class]]", entry | {"demand": kind.demand})
+            for entry, kind in zip(getattr(s, "class"), class_inputs(s), strict=True)
+        ),
         *(("[[doubted]]", doubt._asdict()) for doubt in model.doubted),
     ]  # fmt: skip
     parts = [

@@ -5,32 +5,61 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from irmjax.cli.classes import ClassInput, class_inputs
 from irmjax.cli.config import Settings
 from irmjax.cli.options import OPTIONS
 from irmjax.errors import InputError
 from irmjax.io.bounds import read_bounds
 from irmjax.io.cells import CellData
 from irmjax.io.counts import CountTable
-from irmjax.io.faults import Faults
+from irmjax.io.faults import Faults, note
 from irmjax.io.files import read_bytes
-from irmjax.io.formats import cell_data, demand_of, link_data
+from irmjax.io.formats import cell_data, demand_of, link_data, turn_rules
+from irmjax.io.links import LinkData
+from irmjax.io.selections import (
+    Selections,
+    junctions_of,
+    read_selections,
+    selected_ways,
+    selection_in,
+)
+from irmjax.io.turns import MOVEMENTS, with_rules
+from irmjax.io.uses import USE_FILES
+from irmjax.network.classes import VehicleClass
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
+from irmjax.numerics.arrays import replaced
 from irmjax.problem.observations import Observations
 
-_FILE_OPTIONS = "network", "demand", "counts", "nodes", "bounds"
+_FILE_OPTIONS = "network", "demand", "counts", "nodes", "bounds", "turns", "select"
+_GMNS_FILES = "node.csv", "link.csv", "config.csv", MOVEMENTS, *USE_FILES
+
+Matrices = dict[str | None, CellData]
 
 
 @dataclass
 class Inputs:
+    """`matrices` has an entry for each class, or one under None."""
+
     network: Network
     demand: Demand
     observations: list[Observations]
-    matrix: CellData = field(default_factory=lambda: CellData("csv"))
+    matrices: Matrices = field(default_factory=lambda: {None: CellData("csv")})
     bounds: dict[str, Any] = field(default_factory=dict)
+    selections: dict[str, list[int]] = field(default_factory=dict)
+
+    @property
+    def zones(self) -> list[Any]:
+        """Those that the files list, in their order, and then any others of the cells."""
+        return list(
+            dict.fromkeys([*(_listed_zones(self.matrices) or ()), *self.demand.sorted_zones])
+        )
 
 
 def require(settings: Settings, *names: str) -> None:
+    names = tuple(name for name in names if name != "demand" or not getattr(settings, "class"))
     if missing := [OPTIONS[name].flag for name in names if getattr(settings, name) is None]:
         raise InputError(
             f"{settings.command} needs {' and '.join(missing)}, as flags or in a config file"
@@ -38,37 +67,102 @@ def require(settings: Settings, *names: str) -> None:
 
 
 def read_inputs(s: Settings) -> Inputs:
-    faults, fitting = Faults(), s.command != "assign"
-    links: Any = None
-    matrix: Any = None
-    network: Any = None
-    demand: Any = None
-    observations, bounds = [], {}
+    faults, fitting, classes = Faults(), s.command != "assign", class_inputs(s)
+    matrices = _matrices(s, classes, faults)
+    vehicles = [_with_factors(kind, matrices) for kind in classes]
+    links = counts = None
     with faults.caught(s.network):
-        links = link_data(s.network, faults, s.nodes, s.length_unit, s.speed_unit)
-    if s.demand:
-        with faults.caught(s.demand):
-            matrix = cell_data(s.demand, faults, s.matrix, s.lookup)
-    if links:
-        with faults.caught(s.network):
-            links.factors |= matrix.factors if matrix else {}
-            network = links.network(s.network, s.toll_factor, s.distance_factor)
-    if network and matrix:
-        with faults.caught(s.demand):
-            demand = demand_of(matrix, network, s.keep_unassigned)
-        # Go on with what there is, so that faults in the other files show too.
-        demand = demand or demand_of(matrix, network, keep_unassigned=True)
-        if fitting and s.seed_value:
-            demand = demand.seeded(network, s.seed_value, matrix.zones)
+        links = link_data(s.network, faults, s.nodes, s.length_unit, s.speed_unit, vehicles)
     if fitting and s.counts:
         with faults.caught(s.counts):
-            counts = CountTable(s.counts, faults)
-            observations = counts.observations(network, demand) if network else []
-    if fitting and s.bounds and demand:
-        with faults.caught(s.bounds):
-            bounds = read_bounds(s.bounds, demand, faults)
+            counts = CountTable(s.counts, faults, [kind.name for kind in vehicles])
+
+    inputs: Any = Inputs(None, None, [], matrices)  # type: ignore[arg-type]
+    if links:
+        with faults.caught(s.network):
+            _add_network(inputs, s, links, vehicles, counts, faults)
+    if inputs.network and matrices:
+        _add_demand(inputs, s, faults)
+    if inputs.network and counts:
+        with faults.caught(s.counts):
+            inputs.observations = counts.observations(inputs.network, inputs.demand)
+    if fitting and inputs.demand:
+        _add_bounds(inputs, s, classes, faults)
     faults.raise_any()
-    return Inputs(network, demand, observations, matrix, bounds)
+    return inputs
+
+
+def _matrices(s: Settings, classes: list[ClassInput], faults: Faults) -> Matrices:
+    wanted: dict[Any, Any] = {x.vehicle.name: (x.demand, x.matrix, x.lookup) for x in classes}
+    found = Matrices()
+    for name, (path, *choice) in (wanted or {None: (s.demand, s.matrix, s.lookup)}).items():
+        if path:
+            with faults.caught(path):
+                found[name] = cell_data(path, faults, *choice)
+    return found
+
+
+def _add_network(
+    inputs: Inputs,
+    s: Settings,
+    links: LinkData,
+    vehicles: list[VehicleClass],
+    counts: CountTable | None,
+    faults: Faults,
+) -> None:
+    """With the turns told apart wherever a rule, a count or a selection names one."""
+    if None in inputs.matrices:
+        links.factors |= inputs.matrices[None].factors
+    network = links.network(s.network, s.toll_factor, s.distance_factor, vehicles)
+    rules, selections = (
+        turn_rules(links, network, s.turns, s.unlisted_movements, faults),
+        Selections(),
+    )
+    if s.select:
+        with faults.caught(s.select):
+            selections |= read_selections(s.select, network, faults)
+    if s.select_link:
+        with faults.caught("--select-link"):
+            selections |= selection_in(s.select_link, network)
+    junctions = [*junctions_of(selections, network), *(counts.junctions(network) if counts else ())]
+    junctions = list(network.node_ids) if s.all_turns else junctions
+    inputs.network = with_rules(network, rules, junctions, not s.ban_u_turns)
+    with faults.caught(s.select or "--select-link"):
+        inputs.selections = selected_ways(selections, inputs.network)
+
+
+def _with_factors(kind: ClassInput, matrices: Matrices) -> VehicleClass:
+    """A TNTP matrix may give its class's cost factors."""
+    vehicle, data = kind.vehicle, matrices.get(kind.vehicle.name)
+    for name, value in data.factors.items() if data else ():
+        if getattr(vehicle, f"{name}_factor") is None:
+            note(kind.demand, f"its {name} factor of {value:g} applies to class {vehicle.name}")
+            vehicle = replaced(vehicle, **{f"{name}_factor": value})
+    return vehicle
+
+
+def _add_demand(inputs: Inputs, s: Settings, faults: Faults) -> None:
+    network, matrices, demand = inputs.network, inputs.matrices, None
+    with faults.caught(s.demand or s.config):
+        demand = demand_of(matrices, network, s.keep_unassigned)
+    # Go on with what there is, so that faults in the other files show too.
+    inputs.demand = demand or demand_of(matrices, network, keep_unassigned=True)
+    if s.command != "assign" and s.seed_value:
+        inputs.demand = inputs.demand.seeded(network, s.seed_value, _listed_zones(matrices))
+
+
+def _listed_zones(matrices: Matrices) -> list[Any] | None:
+    listed = dict.fromkeys(zone for data in matrices.values() for zone in data.zones or ())
+    return list(listed) or None
+
+
+def _add_bounds(inputs: Inputs, s: Settings, classes: list[ClassInput], faults: Faults) -> None:
+    if s.bounds:
+        with faults.caught(s.bounds):
+            inputs.bounds = read_bounds(s.bounds, inputs.demand, faults)
+    if frozen := [kind.vehicle.name for kind in classes if kind.frozen]:
+        cells = np.asarray(inputs.demand.in_class(frozen))
+        inputs.bounds["frozen"] = cells | inputs.bounds.get("frozen", False)
 
 
 def input_files(settings: Settings) -> dict[str, Path]:
@@ -76,7 +170,8 @@ def input_files(settings: Settings) -> dict[str, Path]:
     files = {name: path for name in _FILE_OPTIONS if (path := getattr(settings, name))}
     if network := files.get("network"):
         folder = network.parent if network.name.lower() == "link.csv" else network
-        files |= {name: folder / name for name in ("node.csv", "link.csv", "config.csv")}
+        files |= {name: folder / name for name in _GMNS_FILES}
+    files |= {f"demand of {x.vehicle.name}": x.demand for x in class_inputs(settings)}
     return {role: path for role, path in files.items() if path.is_file()}
 
 

@@ -26,7 +26,7 @@ from irmjax.numerics.arrays import floats
 from irmjax.problem.constraints import Constraint, fixed_total, fixed_trip_ends
 from irmjax.problem.method import Method
 from irmjax.problem.misfits import Huber, LeastSquares, Poisson, Robust, SmoothL1
-from irmjax.problem.observations import Observations
+from irmjax.problem.observations import COUNT_KINDS, Observations
 from irmjax.problem.priors import CorrelatedPrior, Entropy, GaussianPrior
 from irmjax.problem.problem import Problem, paper_objective
 from irmjax.problem.spreads import Spreads, check_spreads
@@ -130,7 +130,7 @@ def _observations(s: Settings, inputs: Inputs, hold_out_by: str) -> list[Observa
         eqx.tree_at(lambda o: o.spread, seen, floats(s.count_spread * np.asarray(seen.spread)))
         for seen in inputs.observations
     ]
-    sets = [_held_out(s, seen, hold_out_by) if seen.kind == "count" else seen for seen in sets]
+    sets = [_held_out(s, seen, hold_out_by) if seen.kind in COUNT_KINDS else seen for seen in sets]
     if sets and all(np.all(seen.held_out) for seen in sets):
         raise InputError(f"{s.counts}: no usable count: every one is held out")
     return sets

@@ -11,6 +11,7 @@ SOLVING = ("estimate", *ADJUSTING)
 MODELLING = (*FITTING, "demo")
 # Those that take an objective from the user.
 STATING = ("adjust", "check", "gradcheck", "demo")
+_ROUTING = ("assign", "estimate", "adjust", "check")
 EVERY = ("assign", *MODELLING)
 
 
@@ -47,7 +48,9 @@ GROUPS = {
             READING,
             "cost per unit of length (default: the file's, or 0)",
         ),
-        Option("matrix", str, None, READING, "which matrix of an OMX file"),
+        Option(
+            "matrix", str, None, READING, "which matrix of an OMX file, sheet, or column of trips"
+        ),
         Option("lookup", str, None, READING, "which zone lookup of an OMX file"),
         Option("length_unit", ("mi", "km", "m", "ft"), None, READING, "of a GMNS network"),
         Option("speed_unit", ("mph", "kph", "mps"), None, READING, "of a GMNS network"),
@@ -57,6 +60,49 @@ GROUPS = {
             False,
             READING,
             "carry trips of unknown or unreachable zones through unassigned",
+        ),
+    ],
+    "turns": [
+        Option(
+            "turns",
+            Path,
+            None,
+            READING,
+            "a table of from_node, via_node, to_node, and penalty or banned",
+        ),
+        Option("ban_u_turns", bool, False, READING, "at every junction"),
+        Option(
+            "unlisted_movements",
+            ("free", "banned"),
+            "free",
+            READING,
+            "turns that a GMNS movement.csv leaves out at its junctions",
+        ),
+        Option(
+            "all_turns",
+            bool,
+            False,
+            READING,
+            "give turn flows at every junction, not only where turns have rules or counts",
+        ),
+    ],
+    "who uses a link": [
+        Option(
+            "select_link",
+            str,
+            None,
+            _ROUTING,
+            "write the trips and flows that use LINK, FROM,TO or FROM,VIA,TO",
+        ),
+        Option(
+            "select",
+            Path,
+            None,
+            _ROUTING,
+            "the same for a table of links and turns, where rows with one name go together",
+        ),
+        Option(
+            "skims", ("csv", "omx"), None, _ROUTING, "write each pair's time, distance and toll"
         ),
     ],
     "route choice": [
@@ -186,7 +232,7 @@ GROUPS = {
             float,
             None,
             ("assign", *SOLVING),
-            "the equilibrium's relative gap (default: 1e-10; 1e-4 for frank-wolfe)",
+            "the equilibrium's relative gap (default: 1e-10; 1e-9 with classes; 1e-4 for frank-wolfe)",
             _POSITIVE,
         ),
         Option(
@@ -267,4 +313,11 @@ GROUPS = {
 }
 OPTIONS = {option.name: option for group in GROUPS.values() for option in group}
 # Settings too rich for a flag, with their TOML types.
-TABLES = {"objective": list, "start_points": list, "doubted": list, "irm": dict, "acceptance": dict}
+TABLES = {
+    "objective": list,
+    "start_points": list,
+    "doubted": list,
+    "class": list,
+    "irm": dict,
+    "acceptance": dict,
+}

@@ -12,7 +12,7 @@ from irmjax import __version__
 from irmjax.cli.inputs import input_files
 from irmjax.cli.session import EXIT_STOPPED_SHORT, Session
 from irmjax.errors import InputError
-from irmjax.io.api import FLOW_COLUMNS, link_rows
+from irmjax.io.api import flow_table, turn_table
 from irmjax.io.cells import write_long
 from irmjax.io.files import write_csv, write_text
 from irmjax.network.demand import Demand
@@ -20,7 +20,12 @@ from irmjax.network.network import Network
 from irmjax.status import Status
 
 FORMAT_VERSION = 1
-BASIC_FILES = "flows.csv", "demand.csv", "summary.json"
+_BASIC_FILES = "flows.csv", "demand.csv", "summary.json"
+_TURN_FLOWS = "turn_flows.csv"
+
+
+def basic_files(network: Network) -> list[str]:
+    return [*_BASIC_FILES, *[_TURN_FLOWS] * bool(network.turns)]
 
 
 class Output:
@@ -53,7 +58,9 @@ class Output:
         write_csv(self.path(name), header, rows)
 
     def traffic(self, network: Network, demand: Demand, solved: Any) -> None:
-        self.table("flows.csv", FLOW_COLUMNS, link_rows(network, solved.flow, solved.cost))
+        self.table("flows.csv", *flow_table(network, solved))
+        if network.turns:
+            self.table(_TURN_FLOWS, *turn_table(network, solved))
         write_long(self.path("demand.csv"), demand)
 
     def summary(

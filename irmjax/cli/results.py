@@ -11,17 +11,18 @@ from irmjax.analysis.diagnosis import Finding, diagnose
 from irmjax.analysis.uncertainty import Uncertainty
 from irmjax.cli.inputs import Inputs
 from irmjax.cli.modelling import build_criteria
-from irmjax.cli.output import BASIC_FILES, Output
+from irmjax.cli.output import Output, basic_files
 from irmjax.cli.resuming import CHECKPOINT
 from irmjax.cli.session import Session
+from irmjax.cli.usage_files import usage_files, write_usage
 from irmjax.errors import InputError
 from irmjax.estimation.estimate import Estimate
 from irmjax.io.api import link_rows
-from irmjax.io.cells import cell_rows
+from irmjax.io.cells import cell_table
 from irmjax.io.faults import note
-from irmjax.io.formats import MATRIX_FILES, check_writable, write_matrix
+from irmjax.io.formats import check_writable, matrix_file, write_matrix
 from irmjax.problem.problem import Problem
-from irmjax.problem.result import Adjustment, objective_of, traffic_of
+from irmjax.problem.result import Adjustment, objective_of, traffic_of, unknowns_of
 from irmjax.report.page import write_report
 from irmjax.run.adjust import MultiStart
 from irmjax.status import Status
@@ -62,23 +63,27 @@ class Publisher:
     """Checks, before any solving, that the results and the `further` files can be written."""
 
     def __init__(self, session: Session, inputs: Inputs, further: Iterable[str] = ()) -> None:
-        s, self._session, self._matrix = session.settings, session, inputs.matrix
-        self._format, self._criteria = s.demand_format or inputs.matrix.format, build_criteria(s)
-        names = [*BASIC_FILES, CHECKPOINT, "report.html", "starts.csv", "history.csv", "fit.csv"]
-        names += [MATRIX_FILES[self._format], *further]
+        s, self._session, self._inputs = session.settings, session, inputs
+        self._criteria = build_criteria(s)
+        self._formats = {k: s.demand_format or data.format for k, data in inputs.matrices.items()}
+        names = [CHECKPOINT, "report.html", "starts.csv", "history.csv", "fit.csv", *further]
+        names += [*basic_files(inputs.network), *usage_files(s, inputs)]
+        names += [matrix_file(format, name) for name, format in self._formats.items()]
         names += [*ERROR_FILES, *_UNCERTAINTY_FILES] * s.uncertainty
         self.output = Output(session, names)
-        check_writable(self.output.folder, self._format, list(inputs.demand.zone_ids))
+        for format in self._formats.values():
+            check_writable(self.output.folder, format, list(inputs.demand.zone_ids))
         self.output.create()
 
     def write_answer(self, problem: Problem, outcome: Outcome) -> None:
         """The matrix first; and the summary already, in case the analysis is killed."""
-        output, best, matrix = self.output, outcome.found.best, self._matrix
+        output, best = self.output, outcome.found.best
         demand = problem.prior.with_trips(best.demand)
         output.traffic(problem.network, demand, best)
-        if self._format != "csv":
-            path = output.path(MATRIX_FILES[self._format])
-            write_matrix(path, demand, self._format, matrix.zones, **matrix.names)
+        for name, format in self._formats.items():
+            if name or format != "csv":
+                path, given = output.path(matrix_file(format, name)), self._inputs.matrices[name]
+                write_matrix(path, demand, format, given.zones, name, **given.names)
         _write_runs(output, outcome.found)
         _write_fit(output, problem, best, self._criteria)
         output.summary(
@@ -86,8 +91,8 @@ class Publisher:
         )
 
     def write_errors(self, problem: Problem, result: Adjustment, cells: Any, flows: Any) -> None:
-        header = ["origin", "destination", "demand", "standard_error"]
-        self.output.table(ERROR_FILES[0], header, cell_rows(problem.prior, result.demand, cells))
+        table = cell_table(problem.prior, demand=result.demand, standard_error=cells)
+        self.output.table(ERROR_FILES[0], *table)
         header = ["from_node", "to_node", "flow", "standard_error"]
         self.output.table(ERROR_FILES[1], header, link_rows(problem.network, result.flow, flows))
 
@@ -100,6 +105,13 @@ class Publisher:
                 uncertainty, findings = self._write_uncertainty(problem, found.best)
             except InputError as error:
                 note("--uncertainty", str(error))
+        if math.isfinite(found.best.objective) and not outcome.stopped_by:
+            network = (
+                problem.inputs(unknowns_of(found.best))[0]
+                if usage_files(s, self._inputs)
+                else problem.network
+            )
+            write_usage(output, s, self._inputs, problem.equilibrium, network, found.best.demand)
         write_report(
             output.path("report.html"),
             problem,

@@ -25,6 +25,7 @@ _FREE_ON_RESUME = {
     "period_hours",
     "uncertainty",
     "acceptance",
+    "skims",
 }
 
 
@@ -36,7 +37,7 @@ class Keeper:
         self._path, self._leads, self._next_save = s.out / CHECKPOINT, session.leads, 0.0
         earlier = read_checkpoint(self._path) if s.resume else None
         self.hold_out_by = earlier.identity["hold_out_by"] if earlier else HOLD_OUT_BY
-        tables = dict.fromkeys(("objective", "start_points", "irm", "doubted"))
+        tables = dict.fromkeys(("objective", "start_points", "irm", "doubted", "class"))
         known: dict[str, Any] = tables | s.recorded() | fingerprints(s)
         self._identity = {k: value for k, value in known.items() if k not in _FREE_ON_RESUME}
         self._identity |= {"hold_out_by": self.hold_out_by, "command": command}

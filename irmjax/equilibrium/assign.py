@@ -5,7 +5,6 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from irmjax.equilibrium.lower_level import DEFAULT_GAP, Equilibrium, LowerLevel
 from irmjax.equilibrium.master import frank_wolfe_master, newton_master
@@ -50,9 +49,14 @@ def assign(
     if method == "frank-wolfe":
         if not isinstance(level, Wardrop):
             raise InputError("frank-wolfe applies only to Wardrop's equilibrium")
+        if network.layout is not None:
+            raise InputError(
+                "frank-wolfe takes neither classes nor turns: it does not get near enough to the "
+                "equilibrium to tell which routes tie"
+            )
         level, demand = Wardrop(master), demand.with_room(3)  # it never drops a route
     limits = (
-        floats(default_gap if gap is None else gap),
+        floats(max(default_gap, level.finest_gap(network)) if gap is None else gap),
         indices(default_rounds if max_rounds is None else max_rounds),
     )
     given, network = network, _with_explicit_parameters(network)
@@ -67,8 +71,8 @@ def assign(
         return result
     result = _differentiable(level, network, demand, result)
     if known_to_be_coupled(given.cost, network.n_links):
-        flow, cost, pair_time = _no_derivative((result.flow, result.cost, result.pair_time))
-        return replaced(result, flow=flow, cost=cost, pair_time=pair_time)
+        names = "flow", "cost", "pair_time", "split", "proportional"
+        return replaced(result, **_no_derivative({x: getattr(result, x) for x in names}))
     return result
 
 
@@ -80,6 +84,13 @@ def lower_level(given: Any, network: Network, demand: Demand) -> LowerLevel:
             f"equilibrium is {given!r}: give Wardrop(), Logit(network, demand, scale) or a "
             "LowerLevel of your own"
         )
+    if (network.layout and network.layout.key) != (demand.routing and demand.routing.key):
+        raise InputError(
+            "the demand was built for other classes or turns than the network has: pass "
+            "demand.on(network)"
+        )
+    if network.layout is not None and not level.knows_routes:
+        raise InputError(f"{type(level).__name__} takes neither classes nor turns")
     level.check(network, demand)
     return level
 
@@ -126,7 +137,10 @@ def _fitted_start(
         return demand, warm_start
     if not isinstance(warm_start.routes, Routes):  # flows alone are no start for this solver
         return _fitted_start(level, network, demand, None)
-    demand = fitted_room(demand, warm_start)
+    if (warm_start.routes.fixed is None) != (network.layout is None):
+        return _fitted_start(level, network, demand, None)
+    # The split is worked out afresh, so leaving it out lets cold and warm solves share their code.
+    demand, warm_start = fitted_room(demand, warm_start), _bare(warm_start)
     sizes = warm_start.routes.cell.shape[0], warm_start.routes.links.row.shape[0]
     if sizes == (demand.room.routes, demand.room.pieces):
         return demand, warm_start
@@ -136,7 +150,11 @@ def _fitted_start(
 
 @eqx.filter_jit
 def _unsolved(level: LowerLevel, *inputs: Any) -> Equilibrium:
-    return level.unsolved(*inputs)
+    return _bare(level.unsolved(*inputs))
+
+
+def _bare(start: Equilibrium) -> Equilibrium:
+    return replaced(start, split=None, proportional=None)
 
 
 @eqx.filter_jit
@@ -150,7 +168,7 @@ def _differentiable(level: LowerLevel, *inputs: Any) -> Equilibrium:
 
 
 @jax.custom_jvp
-def _no_derivative(values: tuple[Array, ...]) -> tuple[Array, ...]:
+def _no_derivative(values: dict[str, Any]) -> dict[str, Any]:
     return values
 
 

@@ -1,107 +1,80 @@
-"""Each origin's bush: an acyclic set of links that its trips may use.
+"""Growing the logit's bushes. A stop is a node where one origin's routes start, end, part or meet."""
 
-A stop is a node where one origin's routes start, end, part or meet, and an arc is the stretch of
-links from one stop to the next. All bushes are swept together, in steps whose arcs do not depend on
-each other.
-"""
-
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
+from jaxtyping import Array, Int
+from scipy.sparse.csgraph import breadth_first_order
 
-from irmjax.equilibrium.incidence import add_at, lower_at
-from irmjax.network.costs import Links
-from irmjax.network.demand import Demand
+from irmjax.equilibrium.dial import Bushes, Stretches
+from irmjax.equilibrium.efficient import leading_away, linked, way_graph
+from irmjax.equilibrium.incidence import add_at
 from irmjax.network.elimination import Column, in_steps
-from irmjax.network.network import Network
-from irmjax.network.survey import adjacency
+from irmjax.network.ways import Ways
 from irmjax.numerics.arrays import indices
 from irmjax.numerics.chunks import take
 from irmjax.numerics.grouping import scramble
 
-# Distances that differ by less than this share of the dearest link's cost count as equal.
-_TIE = 1e-7
 _WIDEST_STEP = 4096
 
-Stops = Float[Array, " stops"]
-Stretches = Float[Array, " stretches"]
-Arcs = Float[Array, "steps width"]
 
+class Members(eqx.Module):
+    """Stretch `holder[i]` holds way `member[i]`. Ways are numbered class after class."""
 
-class Bushes(eqx.Module):
-    """Padding arcs join the last stop to itself, on the last stretch, which is empty.
-
-    Stretch `holder[i]` holds link `member[i]`.
-    """
-
-    tail: Int[Array, "steps width"]
-    head: Int[Array, "steps width"]
-    stretch: Int[Array, "steps width"]
-    roots: Int[Array, " origins"]
-    ends: Int[Array, " cells"]
     holder: Int[Array, " members"]
     member: Int[Array, " members"]
-    n_stops: int = eqx.field(static=True)
     n_stretches: int = eqx.field(static=True)
-    n_links: int = eqx.field(static=True)
+    n_ways: int = eqx.field(static=True)
 
-    def along_stretches(self, values: Links) -> Stretches:
+    def along_stretches(self, values: Array) -> Stretches:
         zeros = jnp.zeros((self.n_stretches, *values.shape[1:]))
         return add_at(zeros, self.holder, take(values, self.member))
 
-    def onto_links(self, flow: Stretches) -> Links:
-        zeros = jnp.zeros((self.n_links, *flow.shape[1:]))
+    def onto_ways(self, flow: Stretches) -> Array:
+        zeros = jnp.zeros((self.n_ways, *flow.shape[1:]))
         return add_at(zeros, self.member, take(flow, self.holder))
 
-    def sweep(self, visit: Callable[..., Any], carry: Any, *arcs: Arcs, back: bool = False) -> Any:
-        """`carry = visit(carry, tail, head, *values)` for each step, away from the origins or back."""
-        steps = self.tail, self.head, *arcs
-        return jax.lax.scan(lambda c, step: (visit(c, *step), None), carry, steps, reverse=back)[0]
 
-    def least_costs(self, cost: Arcs) -> Stops:
-        def relax(least: Stops, tail: Array, head: Array, cost: Array) -> Stops:
-            return lower_at(least, head, take(least, tail) + cost)
-
-        return self.sweep(
-            relax, jnp.full(self.n_stops, jnp.inf).at[self.roots].set(0).at[-1].set(0), cost
-        )
-
-    def carried(self, weight: Arcs, source: Stops, back: bool = False) -> Stops:
-        """x = source + Wx, where W carries each arc's weight from tail to head, or `back`."""
-
-        def carry(x: Stops, tail: Array, head: Array, weight: Array, back: bool) -> Stops:
-            start, end = (head, tail) if back else (tail, head)
-            return add_at(x, end, weight * take(x, start))
-
-        def solver(back: bool) -> Callable[[Any, Stops], Stops]:
-            return lambda _, b: self.sweep(partial(carry, back=back), b, weight, back=back)
-
-        def matrix(x: Stops) -> Stops:
-            start, end = (self.head, self.tail) if back else (self.tail, self.head)
-            return add_at(x, end, -weight * take(x, start))
-
-        # As a linear solve, a sweep has derivatives of any order without storing its steps.
-        return jax.lax.custom_linear_solve(matrix, source, solver(back), solver(not back))
-
-
-def grow_bushes(network: Network, demand: Demand, cost: np.ndarray) -> Bushes:
-    """Bushes for a canonical network and demand, which hold every cheapest route at `cost`."""
-    pairs, n_nodes = demand.pairs, network.graph.n_nodes
-    origin, link = _leading_away(network, np.asarray(pairs.sources), cost)
-    tail, head = (
-        origin * n_nodes + np.asarray(x)[link] for x in (network.graph.tail, network.graph.head)
+def grow_bushes(ways: Ways, cost: np.ndarray) -> tuple[Bushes, Members]:
+    """Bushes that hold every cheapest route at each class's `cost` on each way."""
+    graph, pairs, routing = (
+        way_graph(ways.network),
+        ways.demand.canonical_pairs,
+        ways.demand.routing,
     )
-    roots = np.arange(len(pairs.sources)) * n_nodes + np.asarray(pairs.sources)
-    ends = np.asarray(pairs.source_row, int) * n_nodes + np.asarray(pairs.sinks)[pairs.sink_row]
+    sources, sinks = np.asarray(pairs.sources), np.asarray(pairs.sinks)[pairs.sink_row]
+    row, n_nodes = np.asarray(pairs.source_row, int), graph.graph.n_nodes
+    allowed = np.ones(cost.shape, bool) if ways.layout is None else np.asarray(ways.layout.allowed)
+    if routing is not None:
+        junction, arrival = np.asarray(routing.junction), np.arange(n_nodes)
+        arrival[: len(graph.graph.arrival)] = graph.graph.arrival
+        sources = junction[sources]
+        sinks = np.where(pairs.routed, arrival[junction[sinks]], sources[row])
+        row = row + np.asarray(pairs.layer) * len(sources)
 
+    # The graph's free arcs, which are no way, take the number after the last.
+    n_ways, free, found = cost.shape[1], (0, len(graph.graph.tail) - cost.shape[1]), []
+    for k, (own, is_open) in enumerate(zip(cost, allowed, strict=True)):
+        padded = np.pad(own, free), np.pad(is_open, free, constant_values=True)
+        origin, arc = leading_away(ways.network, graph, sources, *padded)
+        found.append(
+            [origin + k * len(sources), arc, np.where(arc < n_ways, k * n_ways + arc, cost.size)]
+        )
+    origin, arc, link = np.hstack(found)
+    tail, head = (
+        origin * n_nodes + np.asarray(x)[arc] for x in (graph.graph.tail, graph.graph.head)
+    )
+    roots = np.arange(len(cost) * len(sources)) * n_nodes + np.tile(sources, len(cost))
+    return _packed(roots, row * n_nodes + sinks, tail, head, link, n_nodes, cost.size)
+
+
+def _packed(
+    roots: Column, ends: Column, tail: Column, head: Column, link: Column, n_nodes: int, n_ways: int
+) -> tuple[Bushes, Members]:
+    """Arcs that lead to no cell's end are dropped, and those in a row are joined."""
     size = len(roots) * n_nodes
     useful = _reaches(ends, tail, head, size)
     tail, head, link = (column[useful[head]] for column in (tail, head, link))
@@ -118,9 +91,10 @@ def grow_bushes(network: Network, demand: Demand, cost: np.ndarray) -> Bushes:
     width = int(np.clip(len(arcs) / (3 * depth.max() + 1), 8, _WIDEST_STEP))
     padding = [len(stops), len(stops), n_stretches]
     steps = in_steps(arcs[by_head], depth[head[by_head]], width, padding)
-    columns: list[Any] = [*steps.transpose(2, 0, 1), number[roots], number[ends], *members]
-    fields: list[Any] = [*map(indices, columns), len(stops) + 1, n_stretches + 1, network.n_links]
-    return Bushes(*fields)
+    columns = map(indices, [*steps.transpose(2, 0, 1), number[roots], number[ends]])
+    fields: list[Any] = [*columns, len(stops) + 1, n_stretches + 1]
+    holder, member = map(indices, members[:, members[1] < n_ways])
+    return Bushes(*fields), Members(holder, member, n_stretches + 1, n_ways)
 
 
 def _stretches(
@@ -146,43 +120,9 @@ def _stretches(
     return tail[first], head[last], stretch, np.stack([stretch[arc[listed]], member[listed]])
 
 
-def _leading_away(network: Network, sources: Column, cost: np.ndarray) -> tuple[Column, Column]:
-    """(origin, link) where the link leads away from the origin, or lies on no loop at all."""
-    tail, head, usable = (
-        np.asarray(x) for x in (network.graph.tail, network.graph.head, network.graph.usable)
-    )
-    tie = _TIE * (cost[usable].max(initial=0) or 1)
-    graph = adjacency(network, np.maximum(cost, 2 * tie))
-    part = connected_components(graph, connection="strong")[1]
-    one_way = _free_one_way_links(tail, head, usable & (cost < 2 * tie), len(part))
-    chosen = []
-    for source in sources:
-        distance, parent = dijkstra(graph, indices=source, return_predecessors=True)
-        reached = usable & np.isfinite(distance[tail])
-        distance = np.where(np.isfinite(distance), distance, 0)
-        # A free link may tie with the cheapest route to its head; then it must lead away too.
-        tied = reached & one_way & (distance[tail] - distance[head] < 100 * tie)
-        ordered = np.flatnonzero(tied | (parent[head] == tail))
-        while tied.any() and (distance[head[ordered]] <= distance[tail[ordered]] + tie).any():
-            np.maximum.at(distance, head[ordered], distance[tail[ordered]] + 2 * tie)
-        away = (distance[head] > distance[tail] + tie) | (part[head] != part[tail])
-        chosen.append(np.flatnonzero(reached & away))
-    return np.repeat(np.arange(len(sources)), list(map(len, chosen))), np.concatenate(chosen)
-
-
-def _free_one_way_links(tail: Column, head: Column, free: np.ndarray, n_nodes: int) -> np.ndarray:
-    """Free links that lie on no loop of free links."""
-    part = connected_components(_linked(tail[free], head[free], n_nodes), connection="strong")[1]
-    return free & (part[tail] != part[head])
-
-
-def _linked(start: Column, end: Column, size: int) -> csr_array:
-    return csr_array((np.ones(len(start)), (start, end)), shape=(size, size))
-
-
 def _reaches(ends: Column, tail: Column, head: Column, size: int) -> np.ndarray:
     """The stops from which one of `ends` can be reached."""
-    backwards = _linked(np.append(head, np.full(len(ends), size)), np.append(tail, ends), size + 1)
+    backwards = linked(np.append(head, np.full(len(ends), size)), np.append(tail, ends), size + 1)
     found = np.zeros(size + 1, bool)
     found[breadth_first_order(backwards, size, return_predecessors=False)] = True
     return found[:-1]
@@ -190,7 +130,7 @@ def _reaches(ends: Column, tail: Column, head: Column, size: int) -> np.ndarray:
 
 def _depths(roots: Column, tail: Column, head: Column, size: int) -> Column:
     """The most arcs on any route to each stop."""
-    onward, waiting = _linked(tail, head, size), np.bincount(head, minlength=size).astype(float)
+    onward, waiting = linked(tail, head, size), np.bincount(head, minlength=size).astype(float)
     depth, front, level = np.zeros(size, int), roots, 0
     while len(front):
         depth[front], leaving = level, onward[front]

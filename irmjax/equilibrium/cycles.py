@@ -68,6 +68,10 @@ class Cycles(eqx.Module):
         """Zᵀ values."""
         return self.entries.row_sums(jnp.concatenate([values, -values]), self.size)
 
+    def coverage(self, weight: PerCycle) -> Links:
+        """The diagonal of Z diag(weight) Zᵀ."""
+        return self.entries.column_sums(weight, 2 * self.n_links).reshape(2, -1).sum(axis=0)
+
     def curvature(self, slope: Links) -> PerCycle:
         """The diagonal of Zᵀ diag(slope) Z."""
         return self.entries.row_sums(jnp.concatenate([slope, slope]), self.size)

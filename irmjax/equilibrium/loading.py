@@ -21,6 +21,7 @@ from irmjax.equilibrium.lower_level import (
 from irmjax.network.costs import Links, cost_and_slope, is_separable
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
+from irmjax.network.ways import Flows, parted
 from irmjax.numerics.arrays import Scalar, first_status, frozen, ratio, replaced
 from irmjax.numerics.cg import conjugate_gradients
 from irmjax.status import Status
@@ -47,10 +48,14 @@ class Loading(LowerLevel):
     def load(self, network: Network, demand: Demand, cost: Links) -> tuple[Links, Cells]:
         """Link flows and pair times, as a smooth JAX function of the trips and of `cost`."""
 
+    def load_split(self, network: Network, demand: Demand, cost: Links) -> tuple[Flows, Cells]:
+        """`load`, with any split after the link flows."""
+        return self.load(network, demand, cost)
+
     def load_derivative(self, network: Network, demand: Demand, cost: Links) -> Derivative:
-        """The derivative of `load`."""
+        """The derivative of `load_split`."""
         return derivative_of(
-            lambda trips, t: self.load(network, demand.with_trips(trips), t), demand.trips, cost
+            lambda d, t: self.load_split(network, demand.with_trips(d), t), demand.trips, cost
         )
 
     def solve(
@@ -80,9 +85,13 @@ class Loading(LowerLevel):
         status = first_status((max_rounds <= 0, Status.MAX_ITERATIONS))
         flow = jnp.maximum(jnp.nan_to_num(start.flow), 0)
         fresh = Equilibrium(flow, start.cost, start.pair_time, 1.0, 0, status)
-        return jax.lax.while_loop(
+        solved = jax.lax.while_loop(
             lambda state: state[0].status == Status.RUNNING, newton_round, (fresh, flow)
         )[0]
+        if network.layout is None:
+            return solved
+        flows = self.load_split(network, demand, solved.cost)[0]
+        return replaced(solved, split=parted(network, flows)[1])
 
     def linearise(self, network: Network, demand: Demand, solved: Equilibrium) -> Linearisation:
         separable = is_separable(network.cost, solved.flow)
@@ -95,14 +104,16 @@ class Loading(LowerLevel):
     ) -> Derivative:
         system = _Congestion(self, network, demand, solved.flow)
 
-        def push(trips: Cells, cost: Links) -> tuple[Links, Cells]:
-            feedback = system.cost_feedback(system.loading.push(trips, cost)[0], tolerance)
+        def push(trips: Cells, cost: Links) -> tuple[Flows, Cells]:
+            feedback = system.cost_feedback(system.on_links(trips, cost), tolerance)
             return system.loading.push(trips, cost + feedback)
 
-        def pull(by_flow: Links, by_time: Cells | None) -> tuple[Cells, Links]:
+        def pull(by_flow: Flows, by_time: Cells | None) -> tuple[Cells, Links]:
             by_cost = system.loading.pull(by_flow, by_time)[1]
             feedback = system.cost_feedback(by_cost, tolerance, transposed=True)
-            return system.loading.pull(by_flow + feedback, by_time)
+            return system.loading.pull(
+                by_flow + jnp.pad(feedback, (0, len(by_flow) - len(feedback))), by_time
+            )
 
         return Derivative(push, pull)
 
@@ -133,7 +144,9 @@ class Loading(LowerLevel):
         # The root is known, so the "solver" returns its guess.
         flow = jax.lax.custom_root(mismatch, frozen(solved.flow), lambda _, known: known, invert)
         cost = network.cost(flow)
-        return replaced(solved, flow=flow, cost=cost, pair_time=self.load(network, demand, cost)[1])
+        flows, pair_time = self.load_split(network, demand, cost)
+        split = parted(network, flows)[1]
+        return replaced(solved, flow=flow, cost=cost, pair_time=pair_time, split=split)
 
     def _newton_step(self, network: Network, demand: Demand, flow: Links, loaded: Links) -> Links:
         system = _Congestion(self, network, demand, flow)
@@ -178,7 +191,10 @@ class _Congestion:
         """-S δt."""
         if transposed and not self._symmetric:
             return self.loading.pull(cost_change, None)[1]
-        return self.loading.push(self._no_trips, cost_change)[0]
+        return self.on_links(self._no_trips, cost_change)
+
+    def on_links(self, trips: Cells, cost: Links) -> Links:
+        return self.loading.push(trips, cost)[0][: len(cost)]
 
     def cost_feedback(
         self, r: Links, tolerance: float, transposed: bool = False, of_solution: bool = False

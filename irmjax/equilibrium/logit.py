@@ -1,6 +1,6 @@
 """Logit stochastic equilibrium, with Dial's loading on fixed bushes."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,25 +8,18 @@ import numpy as np
 from jaxtyping import Array
 
 from irmjax.equilibrium.assign import assign
-from irmjax.equilibrium.bushes import Arcs, Bushes, Stops, grow_bushes
-from irmjax.equilibrium.incidence import add_at
+from irmjax.equilibrium.bushes import Members, grow_bushes
+from irmjax.equilibrium.dial import Bushes, Choices, Stretches
 from irmjax.equilibrium.loading import Loading
-from irmjax.equilibrium.lower_level import Derivative, Equilibrium
+from irmjax.equilibrium.lower_level import Derivative, Equilibrium, RouteChoice
 from irmjax.errors import InputError
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import Scalar, floats, frozen, is_traced, replaced
-from irmjax.numerics.chunks import take
+from irmjax.network.routing import PerWay
+from irmjax.network.ways import Flows, Ways
+from irmjax.numerics.arrays import Scalar, floats, is_traced, replaced
 from irmjax.status import Status
-
-
-class _Choices(NamedTuple):
-    """Per arc, its cost and its share of the trips into its head; per stop, the trips through it."""
-
-    cost: Arcs
-    share: Arcs
-    passing: Stops
 
 
 class Logit(Loading):
@@ -43,9 +36,11 @@ class Logit(Loading):
 
     scale: Scalar
     bushes: Bushes
+    members: Members
     wardrop_flow: Links
     _built_for: list[Array]
     symmetric: ClassVar[bool] = True
+    knows_routes: ClassVar[bool] = True
 
     def __init__(
         self, network: Network, demand: Demand, scale: Any, wardrop: Equilibrium | None = None
@@ -56,8 +51,8 @@ class Logit(Loading):
             raise InputError("build Logit outside jit and grad; with_scale changes its scale there")
         if solved.status == Status.INVALID_VALUE:
             raise InputError(f"Logit finds no routes: {Status.INVALID_VALUE.message}")
-        cost, flow = network.order.sort(solved.cost), network.order.sort(solved.flow)
-        self.bushes = grow_bushes(network.canonical(), demand.canonical(), np.asarray(cost))
+        ways, flow = Ways(network, demand), network.order.sort(solved.flow)
+        self.bushes, self.members = grow_bushes(ways, np.asarray(_way_costs(ways, solved.cost)))
         self.wardrop_flow, self._built_for = flow, _outline(network, demand)
 
     def with_scale(self, scale: Any) -> "Logit":
@@ -65,86 +60,82 @@ class Logit(Loading):
         return replaced(self, scale=_checked(scale))
 
     def check(self, network: Network, demand: Demand) -> None:
-        if not all(map(_may_be_equal, self._built_for, _outline(network, demand))):
+        then, now = self._built_for, _outline(network, demand)
+        if len(then) != len(now) or not all(map(_may_be_equal, then, now)):
             raise InputError("this Logit was built for other links or cells: build another")
 
     def unsolved(self, network: Network, demand: Demand) -> Equilibrium:
         cold = super().unsolved(network, demand)
-        return replaced(cold, flow=network.order.unsort(self.wardrop_flow))
+        ways, flow = Ways(network, demand), network.order.unsort(self.wardrop_flow)
+        return replaced(cold, flow=flow, split=ways.split(jnp.zeros(ways.shape)))
 
     def load(self, network: Network, demand: Demand, cost: Links) -> tuple[Links, Cells]:
-        bushes, choices = self.bushes, self._choices(network, demand, cost)
-        on_arcs = choices.share * take(choices.passing, bushes.head)
-        flow = bushes.onto_links(add_at(jnp.zeros(bushes.n_stretches), bushes.stretch, on_arcs))
-        paid = add_at(jnp.zeros(bushes.n_stops), bushes.head, choices.share * choices.cost)
-        mean_cost = take(bushes.carried(choices.share, paid), bushes.ends)
-        return network.order.unsort(flow), demand.order.unsort(mean_cost)
+        flows, pair_time = self.load_split(network, demand, cost)
+        return flows[: network.n_links], pair_time
+
+    def load_split(self, network: Network, demand: Demand, cost: Links) -> tuple[Flows, Cells]:
+        ways = Ways(network, demand)
+        choice = _LogitChoice(self, ways, cost)
+        mean_cost = self.bushes.mean(choice.choices, choice.cost)
+        return ways.flows_out(choice.flows(choice.choices)), demand.order.unsort(mean_cost)
+
+    def route_choice(self, network: Network, demand: Demand, solved: Equilibrium) -> RouteChoice:
+        return _LogitChoice(self, Ways(network, demand), solved.cost)
 
     def load_derivative(self, network: Network, demand: Demand, cost: Links) -> Derivative:
         """Flows by two fused sweeps, which is faster; pair times by automatic differentiation."""
-        automatic = super().load_derivative(network, demand, cost)
-        choices = self._choices(network, demand, cost)
+        automatic, ways = super().load_derivative(network, demand, cost), Ways(network, demand)
+        fixed = self.bushes, self.members, self.scale, _LogitChoice(self, ways, cost).choices
 
-        def push(trips: Cells, cost: Links) -> tuple[Links, Cells]:
-            flow = self._respond(network, demand, choices, trips, cost)[1]
-            return flow, automatic.push(trips, cost)[1]
+        def respond(trips: Cells, cost: PerWay) -> tuple[Cells, PerWay]:
+            dearer, flow = _response(*fixed, trips, cost.ravel())
+            return dearer, flow.reshape(ways.shape)
 
-        def pull(by_flow: Links, by_time: Cells | None) -> tuple[Cells, Links]:
+        def push(trips: Cells, cost: Links) -> tuple[Flows, Cells]:
+            flow = respond(ways.trips_in(trips), ways.links_in(cost))[1]
+            return ways.flows_out(flow), automatic.push(trips, cost)[1]
+
+        def pull(by_flows: Flows, by_time: Cells | None) -> tuple[Cells, Links]:
             if by_time is not None:
-                return automatic.pull(by_flow, by_time)
-            return self._respond(network, demand, choices, jnp.zeros(demand.n_cells), by_flow)
+                return automatic.pull(by_flows, by_time)
+            by_trips, by_cost = respond(jnp.zeros(demand.n_cells), ways.flows_in(by_flows))
+            return ways.trips_out(by_trips), ways.links_out(by_cost)
 
         return Derivative(push, pull)
 
-    def _choices(self, network: Network, demand: Demand, link_cost: Links) -> _Choices:
-        bushes = self.bushes
-        cost = take(bushes.along_stretches(network.order.sort(link_cost)), bushes.stretch)
-        # Measuring from the least cost prevents underflow. It cancels in the shares, so it is frozen.
-        least = bushes.least_costs(frozen(cost))
-        detour = take(least, bushes.tail) + cost - take(least, bushes.head)
-        weight = jnp.where(
-            bushes.stretch < bushes.n_stretches - 1, jnp.exp(-self.scale * detour), 0
-        )
-        at_roots = jnp.zeros(bushes.n_stops).at[bushes.roots].set(1).at[-1].set(1)
-        routes = bushes.carried(weight, at_roots)
-        share = weight * take(routes, bushes.tail) / take(routes, bushes.head)
-        ending = add_at(jnp.zeros(bushes.n_stops), bushes.ends, demand.order.sort(demand.trips))
-        return _Choices(cost, share, bushes.carried(share, ending, back=True))
 
-    def _respond(
-        self, network: Network, demand: Demand, choices: _Choices, trips: Cells, cost: Links
-    ) -> tuple[Cells, Links]:
-        """Changes of (trips, costs) → of (expected least costs, flows). It is its own transpose."""
-        changes = demand.order.sort(trips), network.order.sort(cost)
-        dearer, flow = _response(self.bushes, self.scale, choices, *changes)
-        return demand.order.unsort(dearer), network.order.unsort(flow)
+class _LogitChoice(RouteChoice):
+    def __init__(self, logit: Logit, ways: Ways, link_cost: Links) -> None:
+        self._logit, self._shape = logit, ways.shape
+        self.cost = self._along(_way_costs(ways, link_cost))
+        self.choices = logit.bushes.choose(self.cost, logit.scale, ways.trips_in(ways.demand.trips))
+
+    def flows(self, choices: Choices) -> PerWay:
+        return self._logit.members.onto_ways(self._logit.bushes.flows(choices)).reshape(self._shape)
+
+    def load(self, trips: Cells, surcharge: PerWay | None = None) -> tuple[PerWay, Cells]:
+        scale = self._logit.scale
+        cost = self.cost if surcharge is None else self.cost + self._along(surcharge) / scale
+        choices = self._logit.bushes.choose(cost, scale, trips)
+        return self.flows(choices), scale * choices.expected
+
+    def mean(self, values: PerWay) -> Cells:
+        return self._logit.bushes.mean(self.choices, self._along(values))
+
+    def _along(self, values: PerWay) -> Stretches:
+        return self._logit.members.along_stretches(values.ravel())
+
+
+def _way_costs(ways: Ways, link_cost: Links) -> PerWay:
+    cost = ways.links_in(link_cost)
+    return cost if ways.layout is None else cost + ways.fixed_costs()
 
 
 def _responses(
-    bushes: Bushes, scale: Scalar, choices: _Choices, trips: Array, cost: Array
+    bushes: Bushes, members: Members, scale: Scalar, choices: Choices, trips: Array, cost: Array
 ) -> tuple[Array, Array]:
-    """`Logit._respond` in canonical order, for one change or for one in each column."""
-    cost = bushes.along_stretches(cost)
-
-    def by_row(values: Array) -> Array:
-        return values.reshape(values.shape + (1,) * (cost.ndim - 1))
-
-    def average(dearer: Array, tail: Array, head: Array, stretch: Array, share: Array) -> Array:
-        return add_at(dearer, head, by_row(share) * (take(dearer, tail) + take(cost, stretch)))
-
-    nothing = jnp.zeros((bushes.n_stops, *cost.shape[1:]))
-    dearer = bushes.sweep(average, nothing, bushes.stretch, choices.share)
-
-    def reload(sums: tuple, tail: Array, head: Array, stretch: Array, share: Array) -> tuple:
-        passing, flow = sums
-        excess = take(dearer, tail) + take(cost, stretch) - take(dearer, head)
-        deterred = by_row(scale * take(choices.passing, head)) * excess
-        change = by_row(share) * (take(passing, head) - deterred)
-        return add_at(passing, tail, change), add_at(flow, stretch, change)
-
-    start = add_at(nothing, bushes.ends, trips), jnp.zeros_like(cost)
-    flow = bushes.sweep(reload, start, bushes.stretch, choices.share, back=True)[1]
-    return take(dearer, bushes.ends), bushes.onto_links(flow)
+    dearer, flow = bushes.respond(choices, scale, trips, members.along_stretches(cost))
+    return dearer, members.onto_ways(flow)
 
 
 _response = jax.custom_batching.custom_vmap(_responses)
@@ -153,11 +144,11 @@ _response = jax.custom_batching.custom_vmap(_responses)
 @_response.def_vmap
 def _response_of_batch(size: int, batched: list, *inputs: Any) -> tuple[tuple, tuple[bool, bool]]:
     """Changes at one equilibrium go in columns, so that each gather reads a whole row of them."""
-    if any(jax.tree.leaves(batched[:3])):
+    if any(jax.tree.leaves(batched[:4])):
         axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
         return jax.vmap(_responses, axes)(*inputs), (True, True)
-    columns = (jnp.broadcast_to(x, (size, x.shape[-1])).T for x in inputs[3:])
-    return tuple(x.T for x in _responses(*inputs[:3], *columns)), (True, True)
+    columns = (jnp.broadcast_to(x, (size, x.shape[-1])).T for x in inputs[4:])
+    return tuple(x.T for x in _responses(*inputs[:4], *columns)), (True, True)
 
 
 def _checked(scale: Any) -> Scalar:
@@ -170,7 +161,8 @@ def _checked(scale: Any) -> Scalar:
 def _outline(network: Network, demand: Demand) -> list[Array]:
     """What the routes rest on, in canonical order."""
     graph = network.canonical_graph
-    return [graph.tail, graph.head, graph.usable, *jax.tree.leaves(demand.canonical_pairs)]
+    turns = [network.layout.allowed, network.layout.turn_links] if network.layout else []
+    return [graph.tail, graph.head, graph.usable, *turns, *jax.tree.leaves(demand.canonical_pairs)]
 
 
 def _may_be_equal(a: Array, b: Array) -> bool:

@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from irmjax.errors import InputError
 from irmjax.network.costs import Links, Surcharged
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
+from irmjax.network.routing import PerWay
+from irmjax.network.ways import Flows, SplitFlows
 from irmjax.numerics.arrays import Scalar, floats, frozen, indices, replaced
 from irmjax.numerics.display import Displayed, described
 from irmjax.status import Status
@@ -21,17 +24,18 @@ MAX_ROUNDS = 100
 DEFAULT_GAP = 1e-10
 
 
-class Equilibrium(Displayed):
+class Equilibrium(Displayed, SplitFlows):
     """Traffic at equilibrium. Pass it back as `warm_start` to solve a nearby one.
 
     Attributes:
-        flow, cost: per link.
+        flow, cost: per link. With classes, flows are in car equivalents.
         pair_time: per cell, the mean cost of its trips; under Wardrop that is the least cost.
         relative_gap: the distance from equilibrium. Under Wardrop it is 1 - (cost of all trips on
             cheapest routes) / (cost they pay).
         rounds: the solver's iterations.
         status: a `Status` as an integer.
         routes: whatever else the solver keeps for a warm start.
+        split: with classes or turns, what `class_flow` and `turn_flow` are read from.
     """
 
     flow: Links
@@ -41,6 +45,8 @@ class Equilibrium(Displayed):
     rounds: Int[Array, ""] | Any = eqx.field(default=1, converter=indices)
     status: Int[Array, ""] | Any = eqx.field(default=Status.CONVERGED, converter=indices)
     routes: Any = None
+    split: PerWay | None = None
+    proportional: Any = None
 
     @property
     def converged(self) -> Array:
@@ -67,13 +73,26 @@ class Linearisation(NamedTuple):
 
 
 class Derivative(NamedTuple):
-    """Changes of (trips, link costs at fixed flow) → of (flow, pair time); and the transpose.
+    """Changes of (trips, link costs at fixed flow) → of (flows, pair time); and the transpose.
 
-    `pull` takes None for a gradient by pair time that is zero.
+    The flows are the links', followed by any split. `pull` takes None for a gradient by pair time that is zero.
     """
 
-    push: Callable[[Cells, Links], tuple[Links, Cells]]
-    pull: Callable[[Links, Cells | None], tuple[Cells, Links]]
+    push: Callable[[Cells, Links], tuple[Flows, Cells]]
+    pull: Callable[[Flows, Cells | None], tuple[Cells, Links]]
+
+
+class RouteChoice(abc.ABC):
+    """Who takes which route at an equilibrium, in canonical order and car equivalents."""
+
+    @abc.abstractmethod
+    def load(self, trips: Cells, surcharge: PerWay | None = None) -> tuple[PerWay, Cells]:
+        """Flows if each route's share is scaled by exp(-its surcharges); and minus the logarithm
+        of each cell's sum of scaled shares, up to a constant."""
+
+    @abc.abstractmethod
+    def mean(self, values: PerWay) -> Cells:
+        """Over each cell's routes, of the sum of `values` along them."""
 
 
 class LowerLevel(eqx.Module):
@@ -87,6 +106,8 @@ class LowerLevel(eqx.Module):
     error_per_gap: ClassVar[float] = 1.0
     # The tolerance for derivatives that only shape a step.
     rough: ClassVar[float] = 3e-2
+    # Whether it tells classes and turns apart, and has a `route_choice`.
+    knows_routes: ClassVar[bool] = False
 
     @abc.abstractmethod
     def solve(
@@ -108,6 +129,13 @@ class LowerLevel(eqx.Module):
         again = self.solve(network, demand, frozen(solved), gap, MAX_ROUNDS)
         return replaced(solved, flow=again.flow, cost=again.cost, pair_time=again.pair_time)
 
+    def finest_gap(self, network: Network) -> float:
+        """A gap below this cannot be relied on to be reached."""
+        return 0.0
+
+    def route_choice(self, network: Network, demand: Demand, solved: Equilibrium) -> RouteChoice:
+        raise InputError(f"{type(self).__name__} does not say who takes which route")
+
     def linearise(self, network: Network, demand: Demand, solved: Equilibrium) -> Linearisation:
         return Linearisation(None, jnp.int32(Status.CONVERGED))
 
@@ -119,7 +147,7 @@ class LowerLevel(eqx.Module):
         def response(trips: Cells, surcharge: Links) -> tuple[Links, Cells]:
             dearer = network.with_cost(Surcharged(network.cost, surcharge))
             found = self.differentiable(dearer, demand.with_trips(trips), solved)
-            return found.flow, found.pair_time
+            return found.flows, found.pair_time
 
         return derivative_of(response, demand.trips, jnp.zeros(network.n_links))
 

@@ -1,12 +1,13 @@
 """The restricted master problem: equilibrate flow over the routes found so far."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from irmjax.equilibrium.cycles import Cycles, PerCycle, build_cycles, merge_alternatives
+from irmjax.equilibrium.cycles import Cycles, Merged, PerCycle, build_cycles, merge_alternatives
 from irmjax.equilibrium.line_search import beckmann_step
 from irmjax.equilibrium.routes import Routes
 from irmjax.network.costs import LinkCost, Links, cost_and_slope
@@ -18,6 +19,10 @@ from irmjax.numerics.chunks import for_chunks, take
 
 _NEWTON_STEPS = 12
 _CG_STEPS, _CG_TOLERANCE = 20, 0.05
+# With fixed costs, a step is solved again if its limits have cost it this share of its gain.
+_PASSES, _SPOILING = 6, 0.5
+# This share of the curvature keeps differences at the level of the data's rounding from spoiling it.
+_LEAST_DAMPING = 3e-3
 # New routes will arrive, so a master problem only cuts the cost it can save to this share.
 _REDUCTION = 0.01
 # A new alternative is likelier than a used one to want much of the basic route's flow.
@@ -45,7 +50,8 @@ def newton_master(
         member = jnp.where(merged.cycle >= first, merged.cycle - first, size)
         high = jnp.zeros(size).at[member].add(forward * demand, mode="drop")
         low = -jnp.zeros(size).at[member].add(backward * demand, mode="drop")
-        shift, flow = _newton(cost, cycles, flow, low, high, gap)
+        fixed = _fixed_excess(routes, merged, first, size)
+        shift, flow = _newton(cost, cycles, fixed, flow, low, high, gap)
         fraction = ratio(shift, jnp.where(shift > 0, high, -low))
         return flow, moved + fraction.at[member].get(mode="fill", fill_value=0)
 
@@ -54,6 +60,16 @@ def newton_master(
     given_up = routes.of_cell(routes.cell_sums(change, n_cells))
     share = routes.share + jnp.where(merged.basic == jnp.arange(n_routes), -given_up, change)
     return routes.with_shares(jnp.where(share > 1e-15, share, 0)), flow
+
+
+def _fixed_excess(routes: Routes, merged: Merged, first: Array, size: int) -> PerCycle | None:
+    """What a shift round each cycle of this block costs beyond its links."""
+    if routes.fixed is None:
+        return None
+    number = first + jnp.arange(size)
+    leader = merged.leader.at[number].get(mode="clip")
+    excess = (routes.fixed - take(routes.fixed, merged.basic)).at[leader].get(mode="clip")
+    return jnp.where(number < merged.count, excess, 0)
 
 
 def frank_wolfe_master(
@@ -81,28 +97,38 @@ class _Newton(NamedTuple):
 
 
 def _newton(
-    cost: LinkCost, cycles: Cycles, flow: Links, low: PerCycle, high: PerCycle, gap: Scalar
+    cost: LinkCost,
+    cycles: Cycles,
+    fixed: PerCycle | None,
+    flow: Links,
+    low: PerCycle,
+    high: PerCycle,
+    gap: Scalar,
 ) -> tuple[PerCycle, Links]:
     """Minimise the Beckmann objective, roughly, over shifts between `low` and `high`."""
 
     def advance(state: _Newton) -> _Newton:
         link_cost, slope = cost_and_slope(cost, state.flow)
-        excess = cycles.gather(link_cost)
+        excess = cycles.gather(link_cost) + (0 if fixed is None else fixed)
         movable = jnp.where(excess > 0, state.shift - low, high - state.shift)
         saving = jnp.abs(excess) @ movable
         aim = jnp.maximum(_REDUCTION * saving, 0.2 * gap * (link_cost @ state.flow))
         enough = jnp.where(state.steps == 0, aim, state.enough)
         # Damping keeps a cycle with little flow to move, or no curvature, from overshooting.
         damping = ratio(jnp.abs(excess), movable)
-        inverse = jnp.where(movable > 0, ratio(1, cycles.curvature(slope) + damping), 0)
-        step = conjugate_gradients(
-            lambda shift: cycles.gather(slope * cycles.spread(shift)) + damping * shift,
-            -excess,
-            inverse,
-            _CG_TOLERANCE,
-            _CG_STEPS,
-        )
-        target = jnp.clip(state.shift + step, low, high)
+        curvature = cycles.curvature(slope)
+        if fixed is not None:
+            damping += _LEAST_DAMPING * curvature
+        inverse = jnp.where(movable > 0, ratio(1, curvature + damping), 0)
+
+        def product(shift: PerCycle) -> PerCycle:
+            return cycles.gather(slope * cycles.spread(shift)) + damping * shift
+
+        if fixed is None:
+            step = conjugate_gradients(product, -excess, inverse, _CG_TOLERANCE, _CG_STEPS)
+            target = jnp.clip(state.shift + step, low, high)
+        else:
+            target = _in_passes(product, excess, inverse, state.shift, low, high)
         step = target - state.shift
         change = cycles.spread(step)
         length = beckmann_step(cost, state.flow, change, excess @ step, link_cost)
@@ -116,3 +142,30 @@ def _newton(
     start = _Newton(jnp.zeros_like(low), flow, jnp.zeros(()), jnp.ones(()), jnp.int32(0))
     final = jax.lax.while_loop(unfinished, advance, start)
     return final.shift, final.flow
+
+
+def _in_passes(
+    product: Callable[[PerCycle], PerCycle],
+    excess: PerCycle,
+    inverse: PerCycle,
+    shift: PerCycle,
+    low: PerCycle,
+    high: PerCycle,
+) -> PerCycle:
+    """Newton's target, solved again for the other cycles whenever some meet their limits.
+
+    Two classes that price the same links differently swap routes until one has no flow left.
+    Cutting only that one's shift short would unbalance the swap, and leave the step almost no length.
+    """
+
+    def solve(state: tuple) -> tuple:
+        target, inverse, passes, _ = state
+        slope = excess + product(target - shift)
+        wanted = target + conjugate_gradients(product, -slope, inverse, _CG_TOLERANCE, _CG_STEPS)
+        target = jnp.clip(wanted, low, high)
+        cut = wanted - target
+        spoils = cut @ product(cut) > _SPOILING * jnp.abs(excess @ (target - shift))
+        return target, jnp.where(cut == 0, inverse, 0), passes + 1, spoils
+
+    start = shift, inverse, jnp.int32(0), jnp.array(True)
+    return jax.lax.while_loop(lambda s: s[3] & (s[2] < _PASSES), solve, start)[0]

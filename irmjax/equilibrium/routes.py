@@ -1,5 +1,7 @@
 """The routes in use: the columns of simplicial decomposition."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,8 +11,9 @@ from irmjax.equilibrium.incidence import Incidence, padding, sum_pieces
 from irmjax.equilibrium.shortest import Trees
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Pairs
-from irmjax.network.network import Graph
+from irmjax.network.graph import Graph
 from irmjax.network.survey import PIECE, Room
+from irmjax.numerics.arrays import replaced
 from irmjax.numerics.chunks import (
     batch_max,
     chunk_size,
@@ -28,11 +31,25 @@ _ROUTES_PER_TRACE = 2048
 PerRoute = Float[Array, " routes"]
 
 
+class Coding(NamedTuple):
+    """How a route on arcs is stored: each arc's `link`, or `n_links` for none, and its `fixed` cost."""
+
+    link: Int[Array, " arcs"]
+    n_links: int
+    fixed: Float[Array, "classes arcs"]
+
+    def keys(self) -> UInt64[Array, "classes arcs"]:
+        """Equal for arcs that load the same link at the same cost, whatever their class."""
+        keys = jnp.where(self.link < self.n_links, scramble(self.link), 0)
+        return keys + jnp.where(self.fixed != 0, scramble(self.fixed.view(jnp.int64)), 0)
+
+
 class Routes(eqx.Module):
     """Routes fill the first `used` slots. A free slot belongs to cell `n_cells` and has no share.
 
     `key` is the sum of a random number per link, so equal differences of keys mark equal
-    differences of routes.
+    differences of routes. With classes or turns, `fixed` is what a route costs beyond its links,
+    from the arcs' costs that are summed up in `priced_at`.
     """
 
     links: Incidence
@@ -42,13 +59,29 @@ class Routes(eqx.Module):
     first_piece: Int[Array, " routes"]
     n_pieces: Int[Array, " routes"]
     used: Int[Array, ""]
+    fixed: PerRoute | None = None
+    priced_at: UInt64[Array, ""] | None = None
 
     @classmethod
-    def empty(cls, room: Room, n_cells: int) -> "Routes":
+    def empty(cls, room: Room, n_cells: int, priced: bool = False) -> "Routes":
         zeros = jnp.zeros(room.routes, jnp.int32)
         links = Incidence.empty(room.pieces)
         share, key = jnp.zeros(room.routes), jnp.zeros(room.routes, jnp.uint64)
-        return cls(links, zeros + n_cells, share, key, zeros, zeros, jnp.int32(0))
+        prices = (share, jnp.uint64(0)) if priced else (None, None)
+        return cls(links, zeros + n_cells, share, key, zeros, zeros, jnp.int32(0), *prices)
+
+    def priced(self, fixed: Array, n_cells: int) -> "Routes":
+        """These routes if their fixed costs were worked out from `fixed`, and else none."""
+        digest = scramble(fixed.ravel().view(jnp.int64) ^ jnp.arange(fixed.size)).sum()
+        same = digest == self.priced_at
+        return replaced(
+            self,
+            links=replaced(self.links, used=same * self.links.used),
+            cell=jnp.where(same, self.cell, n_cells),
+            share=same * self.share,
+            used=same * self.used,
+            priced_at=digest,
+        )
 
     def moved_into(self, larger: "Routes") -> "Routes":
         """These routes in the space of an empty, larger store."""
@@ -64,7 +97,11 @@ class Routes(eqx.Module):
         return take(jnp.pad(values, (0, 1)), self.cell)
 
     def costs(self, link_cost: Links) -> PerRoute:
-        return self.links.row_sums(link_cost, self.cell.shape[0])
+        on_links = self.links.row_sums(link_cost, self.cell.shape[0])
+        return on_links if self.fixed is None else on_links + self.fixed
+
+    def fixed_total(self, trips: Cells) -> Array | float:
+        return 0.0 if self.fixed is None else (self.share * self.of_cell(trips)) @ self.fixed
 
     def load(self, trips: Cells, n_links: int) -> Links:
         """Pᵀ trips: link flows at the current shares."""
@@ -107,6 +144,8 @@ class Routes(eqx.Module):
             first,
             sizes,
             slot[-1] + 1,
+            None if self.fixed is None else packed(self.fixed),
+            self.priced_at,
         )
 
 
@@ -134,6 +173,7 @@ def add_shortest(
     wanted: Bool[Array, " cells"],
     bare: Bool[Array, " cells"],
     route_length: int,
+    coding: Coding | None = None,
 ) -> tuple[Routes, Int[Array, ""]]:
     """Add each wanted cell's shortest route, as far as space allows; also return how many fit.
 
@@ -145,7 +185,7 @@ def add_shortest(
 
     def add(start: Array, store: Routes) -> Routes:
         cell = window(queue, start, size)
-        pieces, n_pieces, key = _trace(graph, pairs, trees, cell, route_length)
+        pieces, n_pieces, key, fixed = _trace(graph, pairs, trees, cell, route_length, coding)
         slot = store.used + running_total(n_pieces > 0) - 1
         pieces_end = store.links.used + running_total(n_pieces)
         fits = (n_pieces > 0) & (slot < n_slots) & (pieces_end <= store.links.row.shape[0])
@@ -159,6 +199,8 @@ def add_shortest(
             store.first_piece.at[slot].set(first, mode="drop"),
             store.n_pieces.at[slot].set(n_pieces, mode="drop"),
             store.used + fits.sum(dtype=jnp.int32),
+            None if store.fixed is None else store.fixed.at[slot].set(fixed, mode="drop"),
+            store.priced_at,
         )
 
     grown = for_chunks(wanted.sum(), size, add, routes)
@@ -166,45 +208,59 @@ def add_shortest(
 
 
 def _trace(
-    graph: Graph, pairs: Pairs, trees: Trees, cell: Int[Array, " n"], length: int
-) -> tuple[Int[Array, "most n piece"], Int[Array, " n"], UInt64[Array, " n"]]:
-    """Walk from each destination back to its origin: the routes' pieces, sizes and keys.
+    graph: Graph,
+    pairs: Pairs,
+    trees: Trees,
+    cell: Int[Array, " n"],
+    length: int,
+    coding: Coding | None,
+) -> tuple[Int[Array, "most n piece"], Int[Array, " n"], UInt64[Array, " n"], Array | None]:
+    """Walk from each destination back to its origin: the routes' pieces, sizes, keys and fixed costs.
 
     A route that is too long, or belongs to no cell, has size zero.
     """
-    n_links, (_, n_nodes, width) = graph.tail.shape[0], trees.last_link.shape
+    n_links, width, tree = graph.tail.shape[0], trees.width, trees.roots(pairs, cell)
     row = pairs.source_row.at[cell].get(mode="clip")
     source, sink = (
         take(pairs.sources, row),
         take(pairs.sinks, pairs.sink_row.at[cell].get(mode="clip")),
     )
-    tree = (row // width).astype(int) * n_nodes * width + row % width
     last_link, tail = trees.last_link.ravel(), jnp.pad(graph.tail, (0, 1))
 
     def step(node: Array, _: None) -> tuple[Array, Array]:
         link = take(last_link, tree + node * width)
         return jnp.where(link < n_links, take(tail, link), source), link
 
+    layer = 0 if pairs.layer is None else pairs.layer.at[cell].get(mode="clip")[:, None]
+    keys = None if coding is None else coding.keys()
+
+    def coded(arcs: Array, real: Array) -> tuple[Array, Array, Array | None]:
+        """A piece of each route, with its key and its fixed cost."""
+        if coding is None or keys is None:
+            piece = jnp.where(real, arcs, padding(n_links))
+            return piece, sum_pieces(jnp.where(real, scramble(piece), 0)), None
+        arcs, none = jnp.where(real, arcs, 0), coding.n_links
+        link = take(coding.link, arcs)
+        key, fixed = (
+            sum_pieces(jnp.where(real, take(x.ravel(), layer * n_links + arcs), 0))
+            for x in (keys, coding.fixed)
+        )
+        return jnp.where(real & (link < none), link, padding(none)), key, fixed
+
     def walking(state: tuple[Array, ...]) -> Array:
         return (state[0] < length // PIECE) & batch_max(jnp.any(state[1] != source))
 
-    def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        done, node, pieces, n_pieces, key = state
+    def walk(state: tuple) -> tuple:
+        done, node, pieces, n_pieces, sums = state
         node, links = jax.lax.scan(step, node, length=PIECE)
         real = n_links > links.T
-        piece = jnp.where(real, links.T, padding(n_links))
-        key += sum_pieces(jnp.where(real, scramble(piece), 0))
+        piece, *more = coded(links.T, real)
         pieces = jax.lax.dynamic_update_index_in_dim(pieces, piece, done, 0)
-        return done + 1, node, pieces, n_pieces + real[:, 0], key
+        return done + 1, node, pieces, n_pieces + real[:, 0], jax.tree.map(jnp.add, sums, more)
 
     start = jnp.where(cell < pairs.routed.shape[0], sink, source)
     blank = jnp.zeros((length // PIECE, cell.shape[0], PIECE), jnp.int32)
-    initial: tuple[Array, ...] = (
-        jnp.int32(0),
-        start,
-        blank,
-        jnp.zeros_like(cell),
-        jnp.zeros_like(cell, jnp.uint64),
-    )
-    _, node, pieces, n_pieces, key = jax.lax.while_loop(walking, walk, initial)
-    return pieces, jnp.where(node == source, n_pieces, 0), key
+    sums = [jnp.zeros_like(cell, jnp.uint64), None if coding is None else jnp.zeros(cell.shape)]
+    initial: tuple = jnp.int32(0), start, blank, jnp.zeros_like(cell), sums
+    _, node, pieces, n_pieces, (key, fixed) = jax.lax.while_loop(walking, walk, initial)
+    return pieces, jnp.where(node == source, n_pieces, 0), key, fixed

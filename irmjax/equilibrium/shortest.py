@@ -14,14 +14,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from irmjax.equilibrium.incidence import lower_at
-from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Pairs
 from irmjax.network.elimination import Elimination, Sweep
-from irmjax.network.network import Graph
+from irmjax.network.graph import Graph
 from irmjax.numerics.arrays import Scalar
 from irmjax.numerics.chunks import round_up, take
 
-_UNREACHED = 2**61
+UNREACHED = 2**61
 _ORIGINS_PER_BLOCK = 256
 
 Distances = Int[Array, "nodes origins"]
@@ -30,24 +29,70 @@ Distances = Int[Array, "nodes origins"]
 class Trees(eqx.Module):
     """Each cell's least cost, and each node's last link on the way from each origin.
 
-    At an origin itself the last link is the number of links.
+    At an origin itself the last link is the number of links. Each class has its own blocks.
+    `distance` and the links' costs, `whole`, are in multiples of `unit`.
     """
 
     least_cost: Cells
     last_link: Int[Array, "blocks nodes origins"]
+    distance: Int[Array, "blocks nodes origins"] | None
+    whole: Int[Array, "classes links"]
+    unit: Scalar
+    n_origins: int = eqx.field(static=True)
+
+    @property
+    def width(self) -> int:
+        return self.last_link.shape[2]
+
+    def roots(self, pairs: Pairs, cell: Array | slice = slice(None)) -> Int[Array, " cells"]:
+        """Where node 0 of each cell's tree is in the flattened arrays. Nodes are `width` apart."""
+        n_blocks, n_nodes, width = self.last_link.shape
+        row = pairs.source_row.at[cell].get(mode="clip")
+        block = (row // width).astype(int)
+        if pairs.layer is not None:
+            block += pairs.layer.at[cell].get(mode="clip") * (n_blocks // len(self.whole))
+        return block * n_nodes * width + row % width
 
 
-def shortest_trees(graph: Graph, pairs: Pairs, cost: Links, ceiling: Scalar | float) -> Trees:
-    """Costs above `ceiling`, which no shortest route exceeds, are capped to keep precision."""
-    assert graph.elimination is not None, "routes are found on the canonical graph"
-    whole, unit = _as_integers(jnp.minimum(cost, ceiling))
-    distances_from = _price(graph.elimination, graph.n_nodes, whole)
+def shortest_trees(
+    graph: Graph,
+    pairs: Pairs,
+    cost: Array,
+    ceiling: Scalar | float,
+    usable: Array | None = None,
+    in_full: bool = False,
+) -> Trees:
+    """Costs above `ceiling`, which no shortest route exceeds, are capped to keep precision.
+
+    With classes, `cost` and `usable` have a row for each. Distances are kept only `in_full`.
+    """
+    whole, unit = _as_integers(jnp.minimum(jnp.atleast_2d(cost), ceiling))
+    whole = whole if usable is None else jnp.where(usable, whole, UNREACHED)
     n_origins = pairs.sources.shape[0]
     n_blocks = round_up(n_origins, _ORIGINS_PER_BLOCK) // _ORIGINS_PER_BLOCK
     width = round_up(n_origins / n_blocks, 8 if n_origins > 8 else 1)
     blocks = jnp.pad(pairs.sources, (0, n_blocks * width - n_origins)).reshape(n_blocks, width)
+
+    grow = partial(_grow, graph, blocks, pairs.sinks, in_full)
+    if len(whole) == 1:
+        found = grow(whole[0])
+    else:
+        found = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(grow, whole))
+    at_sinks, last_link, distance = found
+    row = pairs.source_row + (0 if pairs.layer is None else pairs.layer * n_blocks * width)
+    least = take(jnp.concatenate(at_sinks, axis=1), (pairs.sink_row, row))
+    least = jnp.where(pairs.routed, least * unit, 0)
+    return Trees(least, last_link, distance, whole, unit, n_origins)
+
+
+def _grow(
+    graph: Graph, blocks: Array, sinks: Array, in_full: bool, whole: Int[Array, " links"]
+) -> tuple[Array, Array, Array | None]:
+    """For each block of origins: distances to the sinks, last links, and perhaps all distances."""
+    assert graph.elimination is not None, "routes are found on the canonical graph"
+    distances_from = _price(graph.elimination, graph.n_nodes, whole)
     incoming = graph.elimination.incoming
-    link_cost = take(jnp.append(whole, _UNREACHED), incoming.edge)
+    link_cost = take(jnp.append(whole, UNREACHED), incoming.edge)
 
     def record(distance: Distances, last: Array, step: tuple[Sweep, Array]) -> tuple[Array, None]:
         links, cost = step
@@ -55,20 +100,18 @@ def shortest_trees(graph: Graph, pairs: Pairs, cost: Links, ceiling: Scalar | fl
         offers = jnp.where(tight, links.edge[..., None], whole.shape[0])
         return lower_at(last, links.target, offers.min(axis=0)), None
 
-    def grow(sources: Array) -> tuple[Array, Array]:
+    def grow(sources: Array) -> tuple[Array, Array, Array | None]:
         distance = distances_from(sources)
         none = jnp.full(distance.shape, whole.shape[0], jnp.int32)
         last_link, _ = jax.lax.scan(partial(record, distance), none, (incoming, link_cost))
-        return take(distance, pairs.sinks), last_link
+        return take(distance, sinks), last_link, distance if in_full else None
 
-    distance, last_link = jax.lax.map(grow, blocks)
-    least = take(jnp.concatenate(distance, axis=1), (pairs.sink_row, pairs.source_row))
-    return Trees(jnp.where(pairs.routed, least * unit, 0), last_link)
+    return jax.lax.map(grow, blocks)
 
 
-def _as_integers(cost: Links) -> tuple[Int[Array, " links"], Scalar]:
+def _as_integers(cost: Array) -> tuple[Array, Scalar]:
     cost = jnp.where(jnp.isfinite(cost) & (cost > 0), cost, 0)
-    unit = jnp.maximum(cost.sum(), 1e-200) / (_UNREACHED / 2)
+    unit = jnp.maximum(cost.sum(), 1e-200) / (UNREACHED / 2)
     return (cost / unit).astype(jnp.int64) + 1, unit
 
 
@@ -80,7 +123,7 @@ def _price(
     def shorten(weight: Array, step: Array) -> tuple[Array, None]:
         return lower_at(weight, step[0], take(weight, step[1:]).sum(axis=0)), None
 
-    weight = jnp.full(schedule.n_edges + 1, _UNREACHED, jnp.int64)
+    weight = jnp.full(schedule.n_edges + 1, UNREACHED, jnp.int64)
     weight = weight.at[schedule.edge_of_link].min(whole, mode="drop")
     weight = jax.lax.scan(shorten, weight, schedule.triangles)[0]
     *before, last = [(sweep, take(weight, sweep.edge)) for sweep in schedule.sweeps]
@@ -92,7 +135,7 @@ def _price(
 
     def distances_from(sources: Array) -> Distances:
         nodes = jnp.arange(n_nodes + 1)[:, None]
-        distance = jnp.where(nodes == sources, 0, jnp.int64(_UNREACHED))
+        distance = jnp.where(nodes == sources, 0, jnp.int64(UNREACHED))
         if before:
             up, core = before
 

@@ -10,12 +10,14 @@ from jaxtyping import Array, Int
 
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.equilibrium.master import newton_master
-from irmjax.equilibrium.routes import Routes, add_shortest
-from irmjax.equilibrium.shortest import shortest_trees
+from irmjax.equilibrium.proportional import NEGLIGIBLE
+from irmjax.equilibrium.routes import Coding, Routes, add_shortest
+from irmjax.equilibrium.shortest import Trees, shortest_trees
 from irmjax.network.costs import Links
-from irmjax.network.demand import Demand
+from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import Scalar, first_status, ratio
+from irmjax.network.routing import PerArc
+from irmjax.numerics.arrays import Scalar, first_status, ratio, replaced
 from irmjax.status import Status
 
 # An unused route this close to the cheapest is kept: it is likely to be needed again.
@@ -23,6 +25,11 @@ _NEARLY_TIGHT = 1e-6
 _ROUNDING = 2e-15
 # A full store delays routes, and pruning may free it again; give up after this many rounds.
 _PATIENCE_WHEN_FULL = 6
+# Routes this close to the cheapest, as a share of the mean trip's cost, count as tied with it.
+_TIED = 1e-7
+# To tell which routes tie, the gap is not enough: every route in use must be well within that. The
+# solver aims at this gap until they are, for at most this many rounds more.
+_TIGHT_GAP, _ROUNDS_TO_TIGHTEN, _MARGIN = 1e-13, 8, 5
 
 Master = Callable[..., tuple[Routes, Links]]
 
@@ -36,13 +43,14 @@ def unsolved(network: Network, demand: Demand) -> Equilibrium:
         relative_gap=jnp.ones(()),
         rounds=jnp.int32(0),
         status=jnp.int32(Status.RUNNING),
-        routes=Routes.empty(demand.room, demand.n_cells),
+        routes=Routes.empty(demand.room, demand.n_cells, priced=demand.routing is not None),
     )
 
 
 class _Loop(NamedTuple):
     equilibrium: Equilibrium
     rounds_full: Int[Array, ""]
+    rounds_past_gap: Int[Array, ""]
 
 
 def solve(
@@ -52,22 +60,47 @@ def solve(
     gap: Scalar | float,
     max_rounds: Array | int,
     master: Master = newton_master,
+    fixed: PerArc | None = None,
+    tight: bool = False,
 ) -> Equilibrium:
-    """Equilibrate a canonical network and demand from the routes of `start`. Not differentiable."""
-    trips, pairs, n_cells = demand.trips, demand.pairs, demand.n_cells
+    """Equilibrate a canonical network and demand from the routes of `start`. Not differentiable.
+
+    With classes or turns, trips are in car equivalents and each arc has a `fixed` cost too.
+    A `tight` solve goes on until it can tell which routes tie.
+    """
+    trips, pairs, n_cells, routing = demand.trips, demand.pairs, demand.n_cells, demand.routing
+    graph, coding, aim = network.graph, None, jnp.minimum(gap, _TIGHT_GAP) if tight else gap
+    if routing is not None and fixed is not None:
+        graph, link = routing.graph, jnp.minimum(routing.link, network.n_links)
+        coding = Coding(link, network.n_links, fixed)
+        start = replaced(start, routes=start.routes.priced(fixed, n_cells))
+
+    def cheapest(cost: Links, ceiling: Scalar) -> tuple[Trees, Array]:
+        """The trees, and whether the costs are valid."""
+        usable = None
+        if routing is not None and coding is not None:
+            usable = routing.usable
+            cost = jnp.where(usable, jnp.pad(cost, (0, 1))[coding.link] + coding.fixed, 0)
+        valid = jnp.all(jnp.isfinite(cost) & (cost >= 0))
+        return shortest_trees(graph, pairs, cost, ceiling, usable), valid
 
     def one_round(state: _Loop) -> _Loop:
         routes = state.equilibrium.routes
         flow = routes.load(trips, network.n_links)
-        routes, flow = master(network.cost, routes, trips, flow, demand.room, gap)
+        routes, flow = master(network.cost, routes, trips, flow, demand.room, aim)
         cost = network.cost(flow)
         route_cost = routes.costs(cost)
         known = jnp.where(pairs.routed, routes.cell_minima(route_cost, n_cells), 0)
-        trees = shortest_trees(network.graph, pairs, cost, ceiling=2 * known.max())
+        trees, valid = cheapest(cost, ceiling=2 * known.max())
 
-        paid = cost @ flow
+        paid = cost @ flow + routes.fixed_total(trips)
         reached = ratio(paid - trees.least_cost @ trips, paid)
         reached = jnp.where(jnp.isfinite(known).all(), reached, 1.0)
+        past_gap = state.rounds_past_gap + (reached <= gap)
+        finished, rounds = reached <= gap, state.equilibrium.rounds + 1
+        if tight:
+            usual, needed = _tolerances(routes, route_cost, trees.least_cost, trips, flow)
+            finished &= (needed <= usual) | (past_gap > _ROUNDS_TO_TIGHTEN) | (rounds >= max_rounds)
         close = route_cost <= routes.of_cell(known) * (1 + _NEARLY_TIGHT)
         # A cell without trips follows its shortest route, where its first trip would go.
         idle = (trips == 0) & (
@@ -77,26 +110,22 @@ def solve(
         routes = routes.only(((routes.share > 0) | close) & ~routes.of_cell(idle), n_cells)
         bare = pairs.routed & (jnp.isinf(known) | idle)
         wanted = bare | (
-            trees.least_cost < known * (1 - jnp.maximum(_ROUNDING, 0.1 * jnp.maximum(gap, reached)))
+            trees.least_cost < known * (1 - jnp.maximum(_ROUNDING, 0.1 * jnp.maximum(aim, reached)))
         )
         routes, added = add_shortest(
-            routes, network.graph, pairs, trees, wanted, bare, demand.room.route_length
+            routes, graph, pairs, trees, wanted, bare, demand.room.route_length, coding
         )
 
-        rounds = state.equilibrium.rounds + 1
         rounds_full = state.rounds_full + (added < wanted.sum())
-        valid = jnp.all(jnp.isfinite(cost) & (cost >= 0)) & jnp.all(
-            jnp.isfinite(trips) & (trips >= 0)
-        )
+        valid &= jnp.all(jnp.isfinite(trips) & (trips >= 0))
         status = first_status(
             (~valid, Status.INVALID_VALUE),
-            (reached <= gap, Status.CONVERGED),
+            (finished, Status.CONVERGED),
             (rounds_full >= _PATIENCE_WHEN_FULL, Status.OUT_OF_CAPACITY),
             (rounds >= max_rounds, Status.MAX_ITERATIONS),
         )
-        return _Loop(
-            Equilibrium(flow, cost, trees.least_cost, reached, rounds, status, routes), rounds_full
-        )
+        solved = Equilibrium(flow, cost, trees.least_cost, reached, rounds, status, routes)
+        return _Loop(solved, rounds_full, past_gap)
 
     fresh = eqx.tree_at(
         lambda e: (e.rounds, e.status),
@@ -106,5 +135,21 @@ def solve(
     return jax.lax.while_loop(
         lambda state: state.equilibrium.status == Status.RUNNING,
         one_round,
-        _Loop(fresh, jnp.int32(0)),
+        _Loop(fresh, jnp.int32(0), jnp.int32(0)),
     ).equilibrium
+
+
+def tie_tolerance(solved: Equilibrium, trips: Cells) -> Scalar:
+    """A difference of cost within which every route in use ties with the cheapest."""
+    routes, least = solved.routes, solved.pair_time
+    return jnp.maximum(*_tolerances(routes, routes.costs(solved.cost), least, trips, solved.flow))
+
+
+def _tolerances(
+    routes: Routes, route_cost: Array, least: Cells, trips: Cells, flow: Links
+) -> tuple[Scalar, Scalar]:
+    """The usual tolerance for ties, and the one that these routes need."""
+    in_use = routes.share * routes.of_cell(trips) > NEGLIGIBLE * flow.mean()
+    worst = jnp.where(in_use, route_cost - routes.of_cell(least), 0).max()
+    mean_cost = ratio(least @ trips, trips.sum())
+    return _TIED * jnp.where(mean_cost > 0, mean_cost, least.max() + 1e-100), _MARGIN * worst

@@ -27,7 +27,7 @@ def sensitivities(
 ) -> Iterator[tuple[Float[np.ndarray, " cells"], Float[np.ndarray, " links"]]]:
     """For each (set, position), the observation's gradient by trips and by link costs."""
     slope = np.asarray(eqx.filter_jit(cost_and_slope)(model.network.cost, model.solved.flow)[1])
-    sizes = dict.fromkeys(("flow", "cost"), len(slope))
+    sizes = {"flow": len(model.network.flow_order.rank), "cost": len(slope)}
     sizes |= dict.fromkeys(("demand", "pair_time"), model.demand.n_cells)
 
     def batch(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +35,8 @@ def sensitivities(
         for k, (seen, row) in enumerate(observed[i] for i in at):
             weight[seen.source][k, np.asarray(seen.member)[np.asarray(seen.row) == row]] = 1
         by_time = weight["pair_time"] if model.with_times else None
-        by_trips, by_cost = _pulled(model, weight["flow"] + slope * weight["cost"], by_time)
+        weight["flow"][:, : len(slope)] += slope * weight["cost"]
+        by_trips, by_cost = _pulled(model, weight["flow"], by_time)
         return weight["demand"] + np.asarray(by_trips), weight["cost"] + np.asarray(by_cost)
 
     return _in_batches(batch, len(observed), watch)
@@ -92,4 +93,4 @@ def _pulled(
 @eqx.filter_jit
 def _pushed(model: LinearModel, trips: np.ndarray, cost: np.ndarray) -> Array:
     push = model.derivative(_tolerance(model) / 3).push
-    return _mapped(model, lambda change: push(*change)[0], (trips, cost))
+    return _mapped(model, lambda change: push(*change)[0][: cost.shape[1]], (trips, cost))

@@ -14,7 +14,8 @@ from irmjax.errors import InputError
 from irmjax.io.files import replacing
 from irmjax.problem.result import Adjustment, History
 
-_FIGURES = [f.name for f in dataclasses.fields(Adjustment) if f.name not in ("history", "unknowns")]
+_APART = "history", "unknowns", "split"
+_FIGURES = [f.name for f in dataclasses.fields(Adjustment) if f.name not in _APART]
 _HISTORY = [f.name for f in dataclasses.fields(History)]
 _DAMAGE = ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error
 
@@ -44,8 +45,12 @@ def opened_archive(path: Path, what: str, newest: int) -> Iterator[Mapping[str, 
 
 def adjustment_arrays(result: Adjustment) -> dict[str, Any]:
     """All but the unknowns."""
-    arrays = {name: getattr(result, name) for name in _FIGURES}
+    arrays = {name: getattr(result, name) for name in _FIGURES} | split_array(result)
     return arrays | {f"history_{name}": getattr(result.history, name) for name in _HISTORY}
+
+
+def split_array(result: Any) -> dict[str, Any]:
+    return {} if result.split is None else {"split": result.split}
 
 
 def adjustment_from(stored: Mapping[str, Any], unknowns: Any = None) -> Adjustment:
@@ -53,4 +58,4 @@ def adjustment_from(stored: Mapping[str, Any], unknowns: Any = None) -> Adjustme
     # Version 1 checkpoints do not say why a run stalled.
     figures: dict[str, Any] = {"stall": np.zeros_like(stored["status"])}
     figures |= {name: stored[name] for name in _FIGURES if name != "stall" or name in stored}
-    return Adjustment(history=history, unknowns=unknowns, **figures)
+    return Adjustment(history=history, unknowns=unknowns, split=stored.get("split"), **figures)

@@ -7,6 +7,7 @@ import numpy as np
 from irmjax.errors import InputError
 from irmjax.io.cells import CELL_KEYS
 from irmjax.io.faults import Faults
+from irmjax.io.places import CLASS_KEY, class_cell
 from irmjax.io.table import read_table
 from irmjax.network.demand import Demand
 from irmjax.problem.measurements import CellFinder
@@ -20,9 +21,8 @@ _LIMITS = {
 
 def read_bounds(source: Any, demand: Demand, faults: Faults) -> dict[str, np.ndarray]:
     """`Problem`'s lower, upper and frozen arguments."""
-    table = read_table(
-        source, CELL_KEYS | _LIMITS, [[*CELL_KEYS, name] for name in _LIMITS], faults
-    )
+    known = CELL_KEYS | _LIMITS | (CLASS_KEY if demand.class_names else {})
+    table = read_table(source, known, [[*CELL_KEYS, name] for name in _LIMITS], faults)
     table.note_unused()
     lower, upper, frozen = (
         np.zeros(demand.n_cells),
@@ -36,10 +36,11 @@ def read_bounds(source: Any, demand: Demand, faults: Faults) -> dict[str, np.nda
         table.numbers("lower"),
         table.numbers("upper"),
         table.flags("frozen"),
+        table.ids("class", required=False),
     )
-    for row, (origin, destination, low, high, fixed) in enumerate(zip(*columns, strict=True)):
+    for row, (origin, destination, low, high, fixed, kind) in enumerate(zip(*columns, strict=True)):
         try:
-            at = cells.cell(origin, destination)
+            at = cells.cell(origin, destination, class_cell(kind, demand.class_names))
         except InputError as error:
             table.fault(row, str(error))
             continue

@@ -10,9 +10,11 @@ import numpy as np
 from irmjax.errors import InputError, some_of
 from irmjax.io.faults import MAX_CELLS, MAX_ZONES, Faults, note, within_limit
 from irmjax.io.files import write_csv
-from irmjax.io.table import Grid, NoHeader, Table, grids, read_table
+from irmjax.io.table import Grid, NoHeader, Table, grids, read_table, sheet_names, source_name
 from irmjax.io.values import parse_id
 from irmjax.network.demand import Demand
+from irmjax.network.labels import Labels
+from irmjax.numerics.arrays import replaced
 
 CELL_KEYS = {
     "origin": [
@@ -56,15 +58,39 @@ class CellData:
     factors: dict[str, float] = field(default_factory=dict)
 
 
-def read_matrix_table(source: Any, faults: Faults) -> CellData:
+def read_matrix_table(source: Any, faults: Faults, matrix: str | None = None) -> CellData:
+    """`matrix` names a workbook's sheet, or else a long table's column of trips."""
+    sheets = sheet_names(source) if matrix else []
+    sheet = next((name for name in sheets if name.lower() == str(matrix).lower()), None)
+    if matrix and not sheet:
+        columns = CELL_KEYS | {"trips": [matrix]}
+        try:
+            return _long(read_table(source, columns, [list(columns)], faults))
+        except NoHeader:
+            if len(sheets) > 1:
+                raise InputError(
+                    f"{source}: has no sheet or column {matrix!r}; its sheets are {', '.join(sheets)}"
+                ) from None
+            note(
+                source_name(source), f"has no sheet or column {matrix!r}, so its one matrix is read"
+            )
     try:
-        return _long(read_table(source, _LONG_COLUMNS, [list(_LONG_COLUMNS)], faults))
+        return _long(read_table(source, _LONG_COLUMNS, [list(_LONG_COLUMNS)], faults, sheet))
     except NoHeader as error:
         if hasattr(source, "columns"):
             source = source.rename_axis(index="zone").reset_index()
-        for grid in grids(source):
+        squares = {}
+        for grid in grids(source, sheet):
             if (square := _square(grid, faults)) is not None:
-                return square
+                squares[grid.source] = square
+                if grid.delimiter:
+                    break
+        if len(squares) > 1:
+            raise InputError(
+                f"{source}: several sheets hold a matrix ({'; '.join(squares)}): choose one with --matrix"
+            ) from None
+        if squares:
+            return squares.popitem()[1]
         raise InputError(
             f"{error}. Nor is it a square matrix with the same zone ids across the top and down the side"
         ) from None
@@ -131,8 +157,24 @@ def cell_rows(demand: Demand, *columns: Any) -> list[tuple[Any, ...]]:
     return list(zip(demand.origin_ids, demand.destination_ids, *values, strict=True))
 
 
+def cell_table(cells: Demand, /, **columns: Any) -> tuple[list[str], list[tuple[Any, ...]]]:
+    """A header and a row for each cell. Its class, if it has one, comes last."""
+    columns |= {"class": cells.class_ids} if cells.class_names else {}
+    return ["origin", "destination", *columns], cell_rows(cells, *columns.values())
+
+
+def cells_of_class(demand: Demand, name: str) -> Demand:
+    """Enough of one class's matrix to write it. It cannot be assigned."""
+    own, fields = np.asarray(demand.in_class([name])), ("trips", "origin", "destination")
+    kept = {field: np.asarray(getattr(demand, field))[own] for field in fields}
+    zones, ends = np.unique([kept["origin"], kept["destination"]], return_inverse=True)
+    kept |= dict(zip(fields[1:], ends.reshape(2, -1), strict=True))
+    ids = Labels(demand.zone_ids[zone] for zone in zones)
+    return replaced(demand, **kept, zone_ids=ids, vehicle_class=None, class_names=())
+
+
 def write_long(path: Path, demand: Demand) -> None:
-    write_csv(path, ["origin", "destination", "demand"], cell_rows(demand, demand.trips))
+    write_csv(path, *cell_table(demand, demand=demand.trips))
 
 
 def write_square(path: Path, demand: Demand, zones: list[Any]) -> None:

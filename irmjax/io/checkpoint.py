@@ -16,7 +16,7 @@ from irmjax.io.archive import opened_archive, write_archive
 from irmjax.io.results import arrays_with_unknowns, stored_adjustment
 from irmjax.run.driver import Progress
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # What runs of older versions had, without saying so.
 _IMPLIED = {
     "equilibrium": "wardrop",
@@ -29,6 +29,13 @@ _IMPLIED = {
     "command": "adjust",
     "spreads": None,
     "doubted": None,
+    "class": None,
+    "turns": None,
+    "ban_u_turns": False,
+    "all_turns": False,
+    "unlisted_movements": "free",
+    "select": None,
+    "select_link": None,
 }
 
 

@@ -1,8 +1,10 @@
 """Tables of counts and other observations, GMNS `measurement.csv` among them."""
 
+import contextlib
+import dataclasses
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,46 +12,62 @@ import numpy as np
 from irmjax.errors import InputError, some_of
 from irmjax.io.faults import Faults, note
 from irmjax.io.links import LINK_KEYS
+from irmjax.io.places import TURN_KEYS, class_cell, names_a_turn, turn_in
 from irmjax.io.table import Table, read_table
+from irmjax.io.values import is_blank
 from irmjax.network.demand import Demand
+from irmjax.network.finding import link_finder, turn_finder, turn_label, turn_numberer
 from irmjax.network.network import Network
 from irmjax.network.skim import distance_skim
-from irmjax.problem.measurements import CellFinder, fixed_costs, link_finder
+from irmjax.problem.measurements import (
+    CellFinder,
+    fixed_costs,
+    flow_members,
+    observe_flows,
+    with_class,
+)
 from irmjax.problem.observations import Observations, Source, observe
-from irmjax.problem.sites import count_sites
+from irmjax.problem.sites import count_sites, turn_sites
 
-_COLUMNS = LINK_KEYS | {
-    # A bare "id" column usually numbers the counts, not the links.
-    "link": [name for name in LINK_KEYS["link"] if name != "id"],
-    "value": [
-        "count",
-        "count1",
-        "counts",
-        "volume",
-        "flow",
-        "observed",
-        "observed_flow",
-        "obs_volume",
-        "traffic_count",
-        "vehicles",
-        "value",
-    ],
-    "type": ["measurement_type", "observation_type", "kind"],
-    "origin": ["o_zone_id", "origin"],
-    "destination": ["d_zone_id", "destination"],
-    "zone": ["zone_id", "zone"],
-    "low": ["min_length"],
-    "high": ["max_length"],
-    "spread": ["spread", "sd", "std", "sigma", "standard_deviation"],
-    "ceiling": ["ceiling", "upper_bound_flag", "upper_bound"],
-    "held_out": ["held_out", "hold_out", "validation"],
-    "screenline": ["screenline", "group"],
-    "name": ["name", "site_name", "label", "station"],
-    "site": ["site", "site_id"],
-}
-_NEEDS = [("from", "to", "value"), ("link", "value"), ("type", "value")]
+_COLUMNS = (
+    LINK_KEYS
+    | TURN_KEYS
+    | {
+        # A bare "id" column usually numbers the counts, not the links.
+        "link": [name for name in LINK_KEYS["link"] if name != "id"],
+        "value": [
+            "count",
+            "count1",
+            "counts",
+            "volume",
+            "flow",
+            "observed",
+            "observed_flow",
+            "obs_volume",
+            "traffic_count",
+            "vehicles",
+            "value",
+        ],
+        "type": ["measurement_type", "observation_type", "kind"],
+        "origin": ["o_zone_id", "origin"],
+        "destination": ["d_zone_id", "destination"],
+        "zone": ["zone_id", "zone"],
+        "low": ["min_length"],
+        "high": ["max_length"],
+        "spread": ["spread", "sd", "std", "sigma", "standard_deviation"],
+        "ceiling": ["ceiling", "upper_bound_flag", "upper_bound"],
+        "held_out": ["held_out", "hold_out", "validation"],
+        "screenline": ["screenline", "group"],
+        "name": ["name", "site_name", "label", "station"],
+        "site": ["site", "site_id"],
+    }
+)
+_PLACES = [("from", "to"), ("link",), ("type",), ("from_link", "to_link")]
+_ID_KEYS = *TURN_KEYS, "link", "origin", "destination", "zone", "screenline", "name", "site"
+_KIND_NAMES = {"": "count", "link": "count", "screenline": "count", "turn": "turn count"}
 _SOURCES: dict[str, Source] = {
     "count": "flow",
+    "turn count": "flow",
     "screenline": "flow",
     "link time": "cost",
     "production": "demand",
@@ -69,20 +87,23 @@ class _Entry(NamedTuple):
     spread: float
     ceiling: bool
     held_out: bool
+    classes: tuple[str, ...] | None
 
 
 class CountTable:
     """The rows of a count file, checked as far as can be without the network."""
 
-    def __init__(self, source: Any, faults: Faults) -> None:
-        self.table = table = read_table(source, _COLUMNS, _NEEDS, faults)
+    def __init__(self, source: Any, faults: Faults, classes: Sequence[str] = ()) -> None:
+        self.table = table = _read(source, faults, classes)
         self.value, self.spread = table.numbers("value"), table.numbers("spread")
         self.band = table.numbers("low"), table.numbers("high")
         self.ceiling, self.held_out = table.flags("ceiling"), table.flags("held_out")
-        keys = "link", "from", "to", "origin", "destination", "zone", "screenline", "name", "site"
-        self.ids = {key: table.ids(key, required=False) for key in keys}
+        self.ids = {key: table.ids(key, required=False) for key in _ID_KEYS}
         kinds = [re.sub(r"[\s_-]+", " ", str(cell)).lower() for cell in table.cells("type")]
-        self.kinds = ["count" if kind in ("", "link", "screenline") else kind for kind in kinds]
+        self.kinds = [_KIND_NAMES.get(kind, kind) for kind in kinds]
+        for row, kind in enumerate(self.kinds):
+            if kind == "count" and names_a_turn(self._ids_in(row)):
+                self.kinds[row] = "turn count"
         self.dialect = table.heading("type").lower() == "measurement_type" and "from" in table
         for row in np.flatnonzero(self.spread == 0).tolist():
             table.fault(row, "the spread is zero: leave it blank for the default")
@@ -94,6 +115,14 @@ class CountTable:
                 f"{table.source}: no usable count: {'every value is blank' if len(table) else 'there are no rows'}"
             )
 
+    def junctions(self, network: Network) -> list[Any]:
+        """Where turns are counted. Faulty rows are left to `observations`."""
+        find, found = turn_finder(network), []
+        for row in (row for row, kind in enumerate(self.kinds) if kind == "turn count"):
+            with contextlib.suppress(InputError):
+                found.append(network.to_node[turn_in(self._ids_in(row), find)[1][0][0]])
+        return found
+
     def observations(self, network: Network, demand: Demand | None) -> list[Observations]:
         """One set per kind. Faulty rows are reported and left out."""
         table, entries = self.table, []
@@ -101,50 +130,61 @@ class CountTable:
         distance = (
             distance_skim(network, demand) if demand and "trip length" in self.kinds else None
         )
+        find_turn, number = turn_finder(network), turn_numberer(network)
         for row, kind in enumerate(self.kinds):
             try:
-                members, name = self._members(row, kind, find, cells, distance)
+                named = class_cell(self.ids["class"][row], network.class_names)
+                classes = tuple(named) if named else None
+                if kind == "turn count":
+                    where, pairs = turn_in(self._ids_in(row), find_turn)
+                    members, name = number(pairs), turn_label(where)
+                else:
+                    members, name = self._members(row, kind, classes, find, cells, distance)
             except InputError as error:
                 table.fault(row, str(error))
                 continue
-            flags = bool(self.ceiling[row]), bool(self.held_out[row])
-            label = str(self.ids["name"][row] or self.ids["site"][row] or name)
+            flags = bool(self.ceiling[row]), bool(self.held_out[row]), classes
+            label = with_class(str(self.ids["name"][row] or self.ids["site"][row] or name), classes)
             entries.append(
                 _Entry(row, kind, members, label, self.value[row], self.spread[row], *flags)
             )
         entries = self._with_screenlines(entries)
         _note_oddities(table, entries)
-        found = []
-        for kind, source in _SOURCES.items():
-            if own := [
-                entry for entry in entries if entry.kind == kind and entry.value == entry.value
-            ]:
-                rows, _, members_, names, values, spread, ceiling, held_out = zip(*own, strict=True)
-                offset = -fixed_costs(network, members_) if source == "cost" else 0.0
-                options: dict[str, Any] = {
-                    "spread": spread,
-                    "ceiling": ceiling,
-                    "held_out": held_out,
-                    "offset": offset,
-                }
-                if kind == "count":
-                    labels = [self.ids["site"][row] for row in rows]
-                    options["site"] = count_sites(network, members_, np.array(values), labels)
-                among = (
-                    demand.order if demand and source in ("demand", "pair_time") else network.order
-                )
-                found.append(observe(kind, source, among, members_, values, names, **options))
-        return found
+        by_kind = ([e for e in entries if e.kind == kind and e.value == e.value] for kind in KINDS)
+        return [self._packed(own, network, demand) for own in by_kind if own]
+
+    def _packed(self, own: list[_Entry], network: Network, demand: Demand | None) -> Observations:
+        """Entries of one kind."""
+        rows, (kind, *_), members, names, values, *further, classes = zip(*own, strict=True)
+        options: dict[str, Any] = dict(zip(("spread", "ceiling", "held_out"), further, strict=True))
+        source, labels = _SOURCES[kind], [self.ids["site"][row] for row in rows]
+        if kind == "count":
+            options["site"] = count_sites(network, members, np.array(values), labels)
+        if kind == "turn count":
+            turns = network.turns
+            junctions = [turns[ways[0] - network.n_links][1] for ways in members]
+            options["site"] = turn_sites(junctions, labels)
+        if source == "flow":
+            flows = [flow_members(network, *x) for x in zip(members, classes, strict=True)]
+            return observe_flows(kind, network, flows, values, names, **options)
+        if source == "cost":
+            options["offset"] = -fixed_costs(network, members)
+        among = demand.order if demand and source != "cost" else network.order
+        return observe(kind, source, among, members, values, names, **options)
+
+    def _ids_in(self, row: int) -> dict[str, Any]:
+        return {key: column[row] for key, column in self.ids.items()}
 
     def _members(
         self,
         row: int,
         kind: str,
+        classes: tuple[str, ...] | None,
         find: Callable[[Any], list[int]],
         cells: CellFinder | None,
         distance: Any,
     ) -> tuple[list[int], str]:
-        ids = {key: column[row] for key, column in self.ids.items()}
+        ids = self._ids_in(row)
         if kind not in _SOURCES:
             raise InputError(f"the kind {kind!r} is none of: {', '.join(KINDS)}")
         if kind in ("count", "link time"):
@@ -172,7 +212,7 @@ class CountTable:
             raise InputError(f"a {kind} needs the demand matrix")
         if kind == "journey time":
             pair = ids["origin"], ids["destination"]
-            return [cells.cell(*pair)], f"{pair[0]} → {pair[1]}"
+            return [cells.cell(*pair, classes)], f"{pair[0]} → {pair[1]}"
         if kind == "trip length":
             low, high = (
                 np.nan_to_num(self.band[0][row]),
@@ -180,10 +220,10 @@ class CountTable:
             )
             if low >= high:
                 raise InputError("min_length must be below max_length")
-            return cells.band(distance, low, high), f"{low:g} to {high:g}"
+            return cells.band(distance, low, high, classes), f"{low:g} to {high:g}"
         own = ids["origin" if kind == "production" else "destination"]
         zone = ids["zone"] if own is None else own
-        return cells.trip_end(zone, leaving=kind == "production"), f"zone {zone}"
+        return cells.trip_end(zone, kind == "production", classes), f"zone {zone}"
 
     def _with_screenlines(self, entries: list[_Entry]) -> list[_Entry]:
         """One value on a group of rows is its total. With a value on every row, each is fitted,
@@ -191,17 +231,17 @@ class CountTable:
         groups, result = defaultdict(list), []
         for entry in entries:
             label = self.ids["screenline"][entry.row]
-            if label is None or entry.kind not in ("count", "link time"):
+            if label is None or entry.kind not in ("count", "turn count", "link time"):
                 result.append(entry)
             else:
-                groups[label, entry.kind].append(entry)
+                groups[with_class(str(label), entry.classes), entry.kind].append(entry)
         for (label, kind), group in groups.items():
             valued = [entry for entry in group if entry.value == entry.value]
             links = [link for entry in group for link in entry.members]
             whole: dict[str, Any] = {
-                "kind": "screenline" if kind == "count" else kind,
+                "kind": kind if kind == "link time" else "screenline",
                 "members": links,
-                "name": str(label),
+                "name": label,
             }
             if len(set(links)) < len(links):
                 self.table.fault(group[0].row, f"{label!r} names one link twice")
@@ -223,13 +263,53 @@ class CountTable:
         return result
 
 
+def _read(source: Any, faults: Faults, classes: Sequence[str]) -> Table:
+    """A column for each class becomes a row for each."""
+    by_class = {
+        f"value of {x}": [f"count_{x}", x, f"{x}_count", f"flow_{x}", f"volume_{x}"]
+        for x in classes
+    }
+    needs = [(*place, value) for value in ("value", *by_class) for place in _PLACES]
+    table = read_table(source, _COLUMNS | by_class, needs, faults)
+    if not classes and "class" in table:
+        heading = table.heading("class")
+        note(
+            table.source,
+            f"no classes are defined, so {heading!r} is not used: every count is of all vehicles",
+        )
+        del table.columns["class"]
+    wide = {
+        name: table.cells(f"value of {name}") for name in classes if f"value of {name}" in table
+    }
+    if not wide:
+        return table
+    if "class" in table:
+        raise InputError(
+            f"{table.source}: give a class column or a column for each class, not both"
+        )
+    totals, width = table.cells("value"), len(table.header)
+    if "value" in table and len(wide) == len(classes):
+        note(table.source, f"{table.heading('value')!r} is used only where a class is blank")
+    lines, rows = [], []
+    for at, (line, row) in enumerate(zip(table.lines, table.rows, strict=True)):
+        given = [(cells[at], name) for name, cells in wide.items() if not is_blank(cells[at])]
+        if not given or (len(given) < len(classes) and not is_blank(totals[at])):
+            given.append((totals[at], ""))
+        lines += [line] * len(given)
+        rows += [[*row[:width], *[""] * (width - len(row)), *pair] for pair in given]
+    columns = table.columns | {"total": table.columns.get("value", width)}
+    columns |= {"value": width, "class": width + 1}
+    header = [*table.header, "the count", "the class"]
+    return dataclasses.replace(table, header=header, columns=columns, lines=lines, rows=rows)
+
+
 def _note_oddities(table: Table, entries: list[_Entry]) -> None:
     valued = [entry for entry in entries if entry.value == entry.value]
-    times = Counter((entry.kind, *entry.members) for entry in valued)
+    times = Counter((entry.kind, entry.classes, *entry.members) for entry in valued)
     oddities = {
         "blank, so not used": [entry for entry in entries if entry.value != entry.value],
         "observed more than once; every value is fitted": [
-            e for e in valued if times[e.kind, *e.members] > 1
+            e for e in valued if times[e.kind, e.classes, *e.members] > 1
         ],
         "parallel or two-way links, whose flows are added": [
             e for e in valued if e.kind == "count" and len(e.members) > 1

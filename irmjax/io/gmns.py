@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,19 @@ import numpy as np
 
 from irmjax.errors import InputError
 from irmjax.io.faults import Faults, note
-from irmjax.io.links import LINK_KEYS, NODE_COLUMNS, LinkData, coordinates_of, filled, link_ids
+from irmjax.io.links import (
+    LINK_KEYS,
+    NODE_COLUMNS,
+    LinkData,
+    coordinates_of,
+    filled,
+    link_ids,
+    preload_of,
+)
 from irmjax.io.table import Table, read_table
+from irmjax.io.turns import MOVEMENTS
+from irmjax.io.uses import Uses
+from irmjax.network.classes import VehicleClass
 
 _LINK_COLUMNS = {
     "link": ["link_id"],
@@ -20,6 +32,7 @@ _LINK_COLUMNS = {
     "link_capacity": ["VDF_cap1", "VDF_cap"],
     "b": ["VDF_alpha1", "VDF_alpha"],
     "power": ["VDF_beta1", "VDF_beta"],
+    "preload": ["VDF_preload1", "VDF_preload", "preload"],
     **{
         name: [name]
         for name in (
@@ -45,26 +58,15 @@ _METRES_PER_HOUR = {
     r"kph|kmph|(km|kilomet(er|re)s?)(per)?h(ou)?r?": 1000.0,
     r"mps|ms": 3600.0,
 }
-_CAR_USES = {
-    "all",
-    "auto",
-    "a",
-    "car",
-    "cars",
-    "sov",
-    "hov",
-    "hov2",
-    "hov3+",
-    "vehicle",
-    "drive",
-    "p",
-    "passenger",
-}
 _IMPLAUSIBLE_MEDIAN_METRES = 50_000
 
 
 def read_gmns_links(
-    folder: Path, faults: Faults, length_unit: str | None, speed_unit: str | None
+    folder: Path,
+    faults: Faults,
+    length_unit: str | None,
+    speed_unit: str | None,
+    classes: Sequence[VehicleClass] = (),
 ) -> LinkData:
     nodes = read_table(folder / "node.csv", _NODE_COLUMNS, [["node"]], faults)
     table = read_table(folder / "link.csv", _LINK_COLUMNS, [["from", "to"]], faults)
@@ -78,16 +80,14 @@ def read_gmns_links(
     capacity = table.numbers("link_capacity")
     capacity = np.where(np.isnan(capacity), table.numbers("capacity") * lanes, capacity)
     capacity = filled(table, capacity, 1999 * lanes, "capacity: 1999 a lane is used")
-    uses = [
-        set(re.split(r"[\s,;|]+", str(cell).lower())) - {"", "nan"}
-        for cell in table.cells("allowed_uses")
-    ]
-    closed = (capacity == 0) | np.array([bool(use) and not use & _CAR_USES for use in uses])
+    uses = Uses(table, classes, faults, folder)
+    barred = uses.barred_on(table)
+    closed = (capacity == 0) | barred.all(axis=1)
     if closed.any():
         first = table.lines[closed.argmax()]
         note(
             table.source,
-            f"{closed.sum():,} link(s), the first on line {first}, have no lanes or capacity or bar cars: closed",
+            f"{closed.sum():,} link(s), the first on line {first}, have no lanes or capacity or bar {'every class' if classes else 'cars'}: closed",
         )
 
     time = np.where(closed, 0, table.numbers("time"))
@@ -111,8 +111,11 @@ def read_gmns_links(
         "toll": filled(table, table.numbers("toll", signed=True), 0),
         "length": np.nan_to_num(length),
         "closed": closed,
+        "barred": barred,
+        **preload_of(table),
     }
-    links = LinkData(*ends, ids, values, coordinates=coordinates_of(nodes))
+    links = LinkData(*ends, ids, values, coordinates=coordinates_of(nodes), uses=uses)
+    links.movements = folder / MOVEMENTS if (folder / MOVEMENTS).exists() else None
     directed = table.flags("directed")
     if "directed" in table and None in directed:
         note(
@@ -179,5 +182,8 @@ def _add_zones(links: LinkData, nodes: Table) -> None:
             links.to_node += own + [centre] * len(own)
     added = len(links.from_node) - len(links.link_ids)
     links.link_ids += [None] * added
-    links.values = {name: np.pad(column, (0, added)) for name, column in links.values.items()}
+    links.values = {
+        name: np.concatenate([column, np.zeros_like(column, shape=(added, *column.shape[1:]))])
+        for name, column in links.values.items()
+    }
     links.no_through = list(centroids & {*links.from_node, *links.to_node})

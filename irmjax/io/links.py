@@ -1,6 +1,8 @@
 """A network as read from a file, and the plain link table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,12 @@ import numpy as np
 from irmjax.errors import InputError
 from irmjax.io.faults import MAX_LINKS, Faults, note, within_limit
 from irmjax.io.table import Table, read_table
+from irmjax.io.uses import Uses
+from irmjax.network.classes import VehicleClass
 from irmjax.network.costs import BPR, Affine, LinkCost
+from irmjax.network.layout import classed
 from irmjax.network.network import Network
+from irmjax.numerics.arrays import replaced
 
 LINK_KEYS = {
     "link": ["link_id", "link", "id", "link_no", "link_number"],
@@ -52,6 +58,11 @@ _LINK_COLUMNS = LINK_KEYS | {
     "length": ["length", "distance", "dist"],
     "two_way": ["two_way", "bidirectional", "both_ways"],
     "directed": ["directed", "one_way"],
+    "preload": ["preload", "pre_load", "preload_pce", "background_flow"],
+}
+_CLASS_COLUMNS = {
+    "allowed_uses": ["allowed_uses", "allowed_use", "uses", "allowed_classes", "allowed"],
+    "barred": ["barred", "barred_classes", "banned_classes", "barred_uses", "banned"],
 }
 NODE_COLUMNS = {
     "node": ["node_id", "node", "id", "n", "no"],
@@ -62,7 +73,10 @@ NODE_COLUMNS = {
 
 @dataclass
 class LinkData:
-    """`values` holds time, capacity, b, power, toll, length and closed; and slope, if affine."""
+    """`values` holds time, capacity, b, power, toll, length and closed; and slope, if affine.
+
+    It may hold a preload too, and for each class of `uses` whether it is barred.
+    """
 
     from_node: list[Any]
     to_node: list[Any]
@@ -72,6 +86,8 @@ class LinkData:
     no_through: list[Any] = field(default_factory=list)
     coordinates: dict[Any, Any] | None = None
     factors: dict[str, float] = field(default_factory=dict)
+    uses: Uses | None = None
+    movements: Path | None = None
 
     def add_reverses(self, two_way: np.ndarray) -> None:
         """Follow each two-way link by its reverse, under the same id."""
@@ -86,17 +102,27 @@ class LinkData:
         self.values = {name: column[order] for name, column in self.values.items()}
 
     def network(
-        self, source: object, toll_factor: float | None, distance_factor: float | None
+        self,
+        source: object,
+        toll_factor: float | None,
+        distance_factor: float | None,
+        classes: Sequence[VehicleClass] = (),
     ) -> Network:
         """Factors left as None come from the file, or are zero."""
         v = self.values
+        unpaid = [kind.name for kind in classes if kind.toll_factor is None]
         if toll_factor is None and "toll" not in self.factors and v["toll"].any():
-            note(source, "tolls are ignored, as no toll factor is given (--toll-factor)")
+            whose = f" by {', '.join(unpaid)}" * bool(classes)
+            if unpaid or not classes:
+                note(
+                    source, f"tolls are ignored{whose}, as no toll factor is given (--toll-factor)"
+                )
         toll = self.factors.get("toll", 0.0) if toll_factor is None else toll_factor
         distance = self.factors.get("distance", 0.0) if distance_factor is None else distance_factor
         cost: LinkCost
         if "slope" in v:
-            cost = Affine(v["time"] + toll * v["toll"] + distance * v["length"], v["slope"])
+            constant = v["time"] + toll * v["toll"] + distance * v["length"]
+            cost = Affine(constant + v["slope"] * v.get("preload", 0), v["slope"])
         else:
             curve = v["time"], v["capacity"], v["b"], v["power"]
             cost = BPR(
@@ -105,8 +131,9 @@ class LinkData:
                 length=v["length"],
                 toll_factor=toll,
                 distance_factor=distance,
+                preload=v.get("preload"),
             )
-        return Network(
+        network = Network(
             self.from_node,
             self.to_node,
             cost,
@@ -117,6 +144,15 @@ class LinkData:
             coordinates=self.coordinates,
             closed=v["closed"],
         )
+        if not classes:
+            return network
+        if self.uses is None:
+            if named := [kind.name for kind in classes if kind.uses is not None]:
+                note(
+                    source, f"it lists no allowed uses, so those of {', '.join(named)} bar nothing"
+                )
+            return network.with_classes(replaced(kind, uses=None) for kind in classes)
+        return replaced(network, layout=classed(network, self.uses.classes, v["barred"].T))
 
 
 def filled(table: Table, values: np.ndarray, default: Any, what: str = "") -> np.ndarray:
@@ -144,15 +180,16 @@ def link_ids(table: Table) -> list[Any]:
     return ids
 
 
-def read_link_table(source: Any, faults: Faults) -> LinkData:
+def read_link_table(source: Any, faults: Faults, classes: Sequence[VehicleClass] = ()) -> LinkData:
+    known = _LINK_COLUMNS | (_CLASS_COLUMNS if classes else {})
     # A column "b" is the BPR parameter, unless it pairs with a column "a" as the end nodes.
-    columns = _LINK_COLUMNS | {"to": [name for name in LINK_KEYS["to"] if name != "b"]}
+    columns = known | {"to": [name for name in LINK_KEYS["to"] if name != "b"]}
     needs = [("from", "to", "time", "capacity"), ("from", "to", "slope")]
     try:
         table = read_table(source, columns, needs, faults)
     except InputError as error:
         try:
-            table = read_table(source, _LINK_COLUMNS | {"b": _LINK_COLUMNS["b"][1:]}, needs, faults)
+            table = read_table(source, known | {"b": known["b"][1:]}, needs, faults)
         except InputError:
             raise error from None
     table.note_unused()
@@ -176,10 +213,17 @@ def read_link_table(source: Any, faults: Faults) -> LinkData:
                 row, "capacity is blank or zero: give one, or set b to 0 for a constant cost"
             )
         values["capacity"] = np.where(capacity > 0, capacity, 1)
-    links = LinkData(table.ids("from"), table.ids("to"), ids, values)
+    links = LinkData(table.ids("from"), table.ids("to"), ids, values | preload_of(table))
+    if "allowed_uses" in table or "barred" in table:
+        links.uses = Uses(table, classes, faults)
+        links.values["barred"] = links.uses.barred_on(table)
     both = zip(table.flags("two_way"), table.flags("directed"), strict=True)
     links.add_reverses(np.array([bool(two_way) or directed is False for two_way, directed in both]))
     return links
+
+
+def preload_of(table: Table) -> dict[str, np.ndarray]:
+    return {"preload": np.nan_to_num(table.numbers("preload"))} if "preload" in table else {}
 
 
 def coordinates_of(table: Table) -> dict[Any, Any] | None:

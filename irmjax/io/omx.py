@@ -105,13 +105,20 @@ def _labels(
 def write_omx(
     path: Path, demand: Demand, zones: list[Any], matrix: str = "demand", lookup: str = "zone"
 ) -> None:
+    """With classes, a matrix for each, under its name."""
+    by_class = {name: demand.to_matrix(zones, name) for name in demand.class_names}
+    write_matrices(path, by_class or {matrix: demand.to_matrix(zones)}, zones, lookup)
+
+
+def write_matrices(
+    path: Path, matrices: dict[str, np.ndarray], zones: list[Any], lookup: str = "zone"
+) -> None:
     """Chunks, gzip and fixed-length text keep the file readable by the older PyTables reader."""
     whole = all(isinstance(zone, int) and abs(zone) < 2**63 for zone in zones)
     labels = np.array(zones if whole else [str(zone).encode() for zone in zones])
     with replacing(path) as partial, optional("h5py", path).File(partial, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["SHAPE"] = np.array([len(zones)] * 2, np.int32)
-        file.create_dataset(
-            f"data/{matrix}", data=demand.to_matrix(zones), chunks=True, compression="gzip"
-        )
+        for name, values in matrices.items():
+            file.create_dataset(f"data/{name}", data=values, chunks=True, compression="gzip")
         file.create_dataset(f"lookup/{lookup}", data=labels)

@@ -10,13 +10,19 @@ import numpy as np
 
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.errors import InputError
-from irmjax.io.archive import adjustment_arrays, adjustment_from, opened_archive, write_archive
+from irmjax.io.archive import (
+    adjustment_arrays,
+    adjustment_from,
+    opened_archive,
+    split_array,
+    write_archive,
+)
 from irmjax.numerics.arrays import require_x64
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment
 from irmjax.run.adjust import MultiStart
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _EQUILIBRIUM = "flow", "cost", "pair_time", "relative_gap", "rounds", "status"
 
 Result = Adjustment | MultiStart | Equilibrium
@@ -26,7 +32,7 @@ def save_result(path: Any, result: Result) -> None:
     """Write an `Adjustment`, a `MultiStart`, or an `Equilibrium` less its routes, as an .npz file."""
     arrays: dict[str, Any]
     if isinstance(result, Equilibrium):
-        arrays = {name: getattr(result, name) for name in _EQUILIBRIUM}
+        arrays = {name: getattr(result, name) for name in _EQUILIBRIUM} | split_array(result)
     elif isinstance(result, MultiStart):
         arrays = arrays_with_unknowns(result.results)
         arrays |= {"group": result.group, "best_start": result.best_start}
@@ -48,7 +54,8 @@ def load_result(path: Any, problem: Problem | None = None) -> Result:
     require_x64()
     with opened_archive(Path(path), "saved result", FORMAT_VERSION) as stored:
         if (kind := str(stored["kind"])) == "Equilibrium":
-            return Equilibrium(*jax.device_put([stored[name] for name in _EQUILIBRIUM]))
+            arrays = {name: stored[name] for name in _EQUILIBRIUM} | {"split": stored.get("split")}
+            return Equilibrium(**jax.device_put(arrays))
         results = jax.device_put(stored_adjustment(path, stored, problem))
         if kind == "Adjustment":
             return results

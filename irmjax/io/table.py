@@ -40,7 +40,13 @@ def source_name(source: Any) -> str:
     return "the data frame" if hasattr(source, "columns") else str(source)
 
 
-def grids(source: Any) -> Iterator[Grid]:
+def sheet_names(source: Any) -> list[str]:
+    """Of a workbook; none for any other source."""
+    is_workbook = not hasattr(source, "columns") and read_bytes(Path(source), 3) == b"PK\x03"
+    return list(_sheets(Path(source))) if is_workbook else []
+
+
+def grids(source: Any, sheet: str | None = None) -> Iterator[Grid]:
     if hasattr(source, "columns"):
         cells = [
             list(source.columns),
@@ -53,7 +59,7 @@ def grids(source: Any) -> Iterator[Grid]:
     if start == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{path}: an old .xls or protected workbook; save it as .xlsx or CSV")
     if start.startswith(b"PK\x03"):
-        yield from _sheets(path)
+        yield from (grid for name, grid in _sheets(path).items() if sheet in (None, name))
         return
     text = read_text(path)
     for delimiter in ",;\t|":
@@ -85,9 +91,9 @@ def _csv_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
         raise InputError(f"{path}, line {line}: {error}") from error
 
 
-def _sheets(path: Path) -> list[Grid]:
+def _sheets(path: Path) -> dict[str, Grid]:
     openpyxl = optional("openpyxl", path)
-    found = []
+    found = {}
     try:
         data = read_bytes(path)
         books = [
@@ -102,7 +108,8 @@ def _sheets(path: Path) -> list[Grid]:
                 # A formula that was never computed must not pass for a blank.
                 rows.append([f if v is None else v for v, f in zip(computed, typed, strict=True)])
                 within_limit(path, size := size + len(computed) + 1, MAX_CELLS, "cells")
-            found.append(Grid(f"{path}, sheet {values.title}", "", partial(_numbered, rows, 1)))
+            name = f"{path}, sheet {values.title}"
+            found[values.title] = Grid(name, "", partial(_numbered, rows, 1))
     except InputError:
         raise
     except Exception as error:  # openpyxl lets zip, XML and key errors through
@@ -204,13 +211,17 @@ class Table:
 
 
 def read_table(
-    source: Any, synonyms: Synonyms, needs: Sequence[Sequence[str]], faults: Faults
+    source: Any,
+    synonyms: Synonyms,
+    needs: Sequence[Sequence[str]],
+    faults: Faults,
+    sheet: str | None = None,
 ) -> Table:
     """The table under the first row that has a header for every field of one entry of `needs`."""
     known = {_key(name): field for field, names in synonyms.items() for name in names}
     tables: list[Table] = []
     nearest: list[Any] = []
-    for grid in grids(source):
+    for grid in grids(source, sheet):
         rows = grid.rows()
         for _, (_, header) in zip(range(_ROWS_ABOVE_HEADER), rows, strict=False):
             fields = {known.get(_key(name)) for name in header}

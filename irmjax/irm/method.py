@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from irmjax.irm.constants import Constants
 from irmjax.irm.formulation import FEW_UNKNOWNS
 from irmjax.irm.loop import Loop
 from irmjax.irm.reduced import Reduced
+from irmjax.numerics.arrays import replaced
 from irmjax.numerics.cg import Vector
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.method import Method, State
@@ -60,7 +62,8 @@ class IRM(Constants, Method):
         return self._assembled(model).stop(model, state, status)
 
     def _assembled(self, model: Bilevel) -> Method:
-        method: Method = Loop(self)
+        finest = model.problem.equilibrium.finest_gap(model.problem.network)
+        method: Method = Loop(replaced(self, gap=jnp.maximum(self.gap, finest)) if finest else self)
         form, has_kinks = self.formulation, not model.problem.equilibrium.smooth
         if not isinstance(form, Reduced):
             return method

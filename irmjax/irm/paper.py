@@ -102,6 +102,8 @@ def why_not_paper_formulation(problem: Problem) -> str | None:
     cells, links = problem.prior.n_cells, problem.network.n_links
     if not isinstance(problem.equilibrium, Wardrop):
         return "the paper formulation is that of Wardrop's equilibrium alone"
+    if problem.network.layout is not None:
+        return "the paper formulation takes neither classes nor turns"
     if cells * (links**2 + problem.network.graph.n_nodes**2) > _MAX_BLOCK_ENTRIES:
         return (
             f"the problem is too large for the paper formulation: {cells:,} pairs on "

@@ -48,7 +48,8 @@ class Reduced(Formulation):
     loosest_gap: ClassVar[float] = 1e-4
 
     def n_constraints(self, model: Bilevel) -> int:
-        return model.problem.network.n_links + model.with_times * model.problem.prior.n_cells
+        problem = model.problem
+        return len(problem.network.flow_order.rank) + model.with_times * problem.prior.n_cells
 
     def restore(self, model: Bilevel, at: Assigned, gauge: Gauge) -> Restored:
         """C(z) counts as zero: the gap is chosen to make it small beside the step's gain."""

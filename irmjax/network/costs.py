@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from irmjax.errors import InputError
 from irmjax.numerics.arrays import floats, frozen, is_traced
 from irmjax.numerics.grouping import noise
 from irmjax.numerics.order import Order
@@ -26,7 +27,8 @@ _LEAST_SLOPE_FLOW = 1e-12
 class BPR(eqx.Module):
     """free_flow_time (1 + b (flow / capacity)^power) + toll_factor toll + distance_factor length.
 
-    Each argument is one number or one per link. Capacity is ignored where `b` is zero.
+    Each argument is one number or one per link. Capacity is ignored where `b` is zero. A `preload`,
+    such as buses in car equivalents, adds to the flow here but is no part of any result's flows.
     """
 
     free_flow_time: Links
@@ -37,6 +39,7 @@ class BPR(eqx.Module):
     length: Links
     toll_factor: Float[Array, ""]
     distance_factor: Float[Array, ""]
+    preload: Links | None
 
     def __init__(
         self,
@@ -49,11 +52,13 @@ class BPR(eqx.Module):
         length: Any = 0.0,
         toll_factor: Any = 1.0,
         distance_factor: Any = 0.0,
+        preload: Any = None,
     ) -> None:
         self.free_flow_time, self.capacity = floats(free_flow_time), floats(capacity)
         self.b, self.power = floats(b), floats(power)
         self.toll, self.length = floats(toll), floats(length)
         self.toll_factor, self.distance_factor = floats(toll_factor), floats(distance_factor)
+        self.preload = None if preload is None else floats(preload)
 
     def __call__(self, flow: Links) -> Links:
         return self.time(flow) + self.toll_factor * self.toll + self.distance_factor * self.length
@@ -61,6 +66,7 @@ class BPR(eqx.Module):
     def time(self, flow: Links) -> Links:
         """Travel time alone, without the toll and distance terms."""
         ignored = (self.capacity <= 0) & (self.b * self.free_flow_time == 0)
+        flow = flow if self.preload is None else flow + self.preload
         load = flow / jnp.where(ignored, 1, self.capacity)
         # The inner `where` keeps derivatives finite on empty links.
         loaded = load > 0
@@ -100,6 +106,28 @@ class Reordered(eqx.Module):
 
     def __call__(self, flow: Links) -> Links:
         return self.order.sort(self.cost(self.order.unsort(flow)))
+
+
+def inner_bpr(cost: Any) -> BPR | None:
+    """The BPR function within any surcharges and discounts."""
+    while not isinstance(cost, BPR) and hasattr(cost, "cost"):
+        cost = cost.cost
+    return cost if isinstance(cost, BPR) else None
+
+
+def coded_bpr(cost: LinkCost, needed_by: str) -> BPR:
+    if (found := inner_bpr(cost)) is None:
+        raise InputError(
+            f"class {needed_by}: a toll or distance factor of its own needs a BPR cost, which "
+            "holds the tolls and lengths"
+        )
+    return found
+
+
+def toll_and_distance(cost: LinkCost) -> Links | float:
+    """The part of the cost that is no travel time, as far as is known."""
+    bpr = inner_bpr(cost)
+    return 0.0 if bpr is None else bpr.toll_factor * bpr.toll + bpr.distance_factor * bpr.length
 
 
 @eqx.filter_jit

@@ -1,6 +1,6 @@
 """An origin-destination matrix as a list of cells on a network."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from irmjax.errors import InputError, some_of
+from irmjax.network.classes import class_numbers
 from irmjax.network.labels import Labels, plain_ids
 from irmjax.network.network import Network
+from irmjax.network.routing import Routing, routing_of
 from irmjax.network.survey import Room, survey
 from irmjax.numerics.arrays import floats, indices, is_traced, replaced
 from irmjax.numerics.order import Order
@@ -27,6 +29,7 @@ class Pairs(eqx.Module):
     sinks: Int[Array, " destinations"]
     sink_row: Int[Array, " cells"]
     routed: Bool[Array, " cells"]
+    layer: Int[Array, " cells"] | None = None  # each cell's class, if there is a `Routing`
 
     @classmethod
     def between(cls, source: np.ndarray, sink: np.ndarray, routed: np.ndarray) -> "Pairs":
@@ -44,6 +47,7 @@ class Demand(eqx.Module):
 
     Intrazonal cells load no link. Trips to or from an unknown or unreachable zone are refused,
     unless `keep_unassigned` is set: then those cells too are carried along without loading.
+    On a network with classes, trips are in vehicles and `classes` names each cell's.
     """
 
     trips: Cells
@@ -54,6 +58,9 @@ class Demand(eqx.Module):
     order: Order
     zone_ids: Labels = eqx.field(static=True)
     room: Room
+    vehicle_class: Int[Array, " cells"] | None
+    class_names: tuple[str, ...] = eqx.field(static=True)
+    routing: Routing | None
 
     def __init__(
         self,
@@ -62,6 +69,7 @@ class Demand(eqx.Module):
         destination: Iterable[Any],
         trips: Any,
         *,
+        classes: Iterable[str] | None = None,
         keep_unassigned: bool = False,
     ) -> None:
         origins, destinations = plain_ids(origin), plain_ids(destination)
@@ -74,6 +82,8 @@ class Demand(eqx.Module):
         self.zone_ids = Labels(dict.fromkeys(origins + destinations))
         start, end = self.zone_ids.find(origins), self.zone_ids.find(destinations)
         self.origin, self.destination = indices(start), indices(end)
+        self.class_names, layer = network.class_names, _class_of_cells(network, classes, len(start))
+        self.vehicle_class = indices(layer) if self.class_names else None
         values = np.ones(len(start)) if is_traced(self.trips) else np.asarray(self.trips)
 
         faults: list[str] = []
@@ -81,33 +91,48 @@ class Demand(eqx.Module):
         def refuse(faulty: np.ndarray, cause: str, remedy: str = "") -> None:
             if faulty.any():
                 at = np.flatnonzero(faulty)
-                cells = (f"{origins[i]} → {destinations[i]} ({values[i]:g} trips)" for i in at)
+                cells = (f"{self.cell_name(i)} ({values[i]:g} trips)" for i in at)
                 cause = cause.format(trips=f"{values[at].sum():,.6g} trips in {len(at):,} cell(s)")
                 faults.append(f"{cause}: {some_of(cells, len(at))}{remedy}")
 
         refuse(~np.isfinite(values) | (values < 0), "demand is negative or not finite")
         repeated = np.ones(len(start), bool)
-        repeated[np.unique(start * len(self.zone_ids) + end, return_index=True)[1]] = False
+        n_zones = len(self.zone_ids)
+        repeated[np.unique((layer * n_zones + start) * n_zones + end, return_index=True)[1]] = False
         refuse(repeated, "a cell is given twice")
 
         zone = network.zone_ids.find(self.zone_ids)
         node = np.asarray(network.zone_node)[zone]
         known = (zone[start] >= 0) & (zone[end] >= 0)
         numbered = network.node_ids.ranks()[node]
-        source, sink = numbered[start], np.asarray(network.canonical_graph.arrival)[numbered[end]]
         local = (start == end) | (known & (node[start] == node[end]))
-        routed, self.room = survey(network.canonical(), source, sink, known & ~local)
+        self.routing = routing_of(network, numbered[zone >= 0]) if network.layout else None
+        canonical, wanted = network.canonical(), known & ~local
+        source, sink = plain_ends = (
+            numbered[start],
+            np.asarray(canonical.graph.arrival)[numbered[end]],
+        )
+        if self.routing:
+            source = np.asarray(self.routing.departure)[numbered[start]]
+            sink = np.asarray(self.routing.graph.arrival)[numbered[end]]
+        routed, self.room = survey(canonical, self.routing, source, sink, layer, wanted)
         if not keep_unassigned:
             remedy = ". To carry them along unassigned, set keep_unassigned (--keep-unassigned)"
             stranded = ~routed & ~local & (values > 0)
             refuse(stranded & ~known, "{trips} name a zone that the network lacks", remedy)
+            if self.routing and (stranded & known).any():
+                cut_off = survey(canonical, None, *plain_ends, 0 * layer, stranded & known)[0]
+                refuse(cut_off, "{trips} are stranded by turn bans or barred links", remedy)
+                stranded &= ~cut_off
             refuse(stranded & known, "{trips} are unreachable, as no route joins the zones", remedy)
         if faults:
             raise InputError("\n".join(faults))
         zone_rank = self.zone_ids.ranks()
-        cells = np.lexsort((zone_rank[end], zone_rank[start]))
+        cells = np.lexsort((zone_rank[end], zone_rank[start], layer))
         self.order = Order.of(cells)
         self.canonical_pairs = Pairs.between(source[cells], sink[cells], routed[cells])
+        if self.routing:
+            self.canonical_pairs = replaced(self.canonical_pairs, layer=indices(layer[cells]))
         arrival = np.asarray(network.graph.arrival)
         self.pairs = Pairs.between(node[start], arrival[node[end]], routed)
 
@@ -134,6 +159,28 @@ class Demand(eqx.Module):
         origin, destination = [rows[k] for k in i], [columns[k] for k in j]
         return cls(network, origin, destination, values[i, j], keep_unassigned=keep_unassigned)
 
+    @classmethod
+    def of_classes(
+        cls, network: Network, matrices: Mapping[str, "Demand"], *, keep_unassigned: bool = False
+    ) -> "Demand":
+        """One demand from a matrix for each class, as built on the network without its classes."""
+        parts = matrices.values()
+        if not parts or not all(isinstance(x, Demand) and not x.class_names for x in parts):
+            raise InputError("of_classes needs a dict from class names to Demands without classes")
+        return cls(
+            network,
+            [zone for part in parts for zone in part.origin_ids],
+            [zone for part in parts for zone in part.destination_ids],
+            np.concatenate([part.trips for part in parts]),
+            classes=[name for name, part in matrices.items() for _ in range(part.n_cells)],
+            keep_unassigned=keep_unassigned,
+        )
+
+    def on(self, network: Network, *, keep_unassigned: bool = False) -> "Demand":
+        """The same cells on another network, such as this one with turns."""
+        cells = self.origin_ids, self.destination_ids, self.trips
+        return Demand(network, *cells, classes=self.class_ids, keep_unassigned=keep_unassigned)
+
     @property
     def n_cells(self) -> int:
         return self.origin.shape[-1]
@@ -145,6 +192,26 @@ class Demand(eqx.Module):
     @property
     def destination_ids(self) -> list[Any]:
         return [self.zone_ids[zone] for zone in np.asarray(self.destination).tolist()]
+
+    @property
+    def class_ids(self) -> list[str] | None:
+        if self.vehicle_class is None:
+            return None
+        return [self.class_names[k] for k in np.asarray(self.vehicle_class).tolist()]
+
+    def in_class(self, classes: Any) -> Bool[Array, " cells"]:
+        """Which cells belong to a class, or to a list of them."""
+        chosen = np.zeros(len(self.class_names) or 1, bool)
+        chosen[class_numbers(self.class_names, classes)] = True
+        layer = np.zeros(self.n_cells, int) if self.vehicle_class is None else self.vehicle_class
+        return jnp.asarray(chosen)[layer] if is_traced(layer) else jax.device_put(chosen[layer])
+
+    def cell_name(self, cell: Any) -> str:
+        ends = (self.zone_ids[np.asarray(x)[cell]] for x in (self.origin, self.destination))
+        name = " → ".join(map(str, ends))
+        if self.vehicle_class is None:
+            return name
+        return f"{self.class_names[np.asarray(self.vehicle_class)[cell]]} {name}"
 
     def with_trips(self, trips: Any) -> "Demand":
         """The same cells with other values. Works under `jit`, `vmap` and `grad`."""
@@ -163,6 +230,18 @@ class Demand(eqx.Module):
         rank = indices(self.zone_ids.ranks())
         return rank[self.origin], rank[self.destination]
 
+    def trip_ends(self) -> tuple[Int[Array, " cells"], Int[Array, " cells"]]:
+        """`zone_ranks`, but numbered apart for each class, up to `n_trip_ends`."""
+        origin, destination = self.zone_ranks()
+        if self.vehicle_class is None:
+            return origin, destination
+        first = self.vehicle_class * len(self.zone_ids)
+        return first + origin, first + destination
+
+    @property
+    def n_trip_ends(self) -> int:
+        return len(self.zone_ids) * (len(self.class_names) or 1)
+
     @property
     def sorted_zones(self) -> list[Any]:
         return [self.zone_ids[at] for at in np.argsort(self.zone_ids.ranks())]
@@ -176,24 +255,40 @@ class Demand(eqx.Module):
         """
         if not 0 < value < np.inf:
             raise InputError(f"the seed value is {value}: it must be positive")
+        padded = self.padded(network, zones)
+        trips = np.asarray(padded.trips)
+        trips = np.where((trips == 0) & np.asarray(padded.pairs.routed), value, trips)
+        kept = np.flatnonzero((trips > 0) | (np.arange(len(trips)) < self.n_cells))
+        if zones is not None:
+            inside = Labels(plain_ids(zones)).find(self.zone_ids) >= 0
+            between = inside[np.asarray(self.origin)] & inside[np.asarray(self.destination)]
+            trips[: self.n_cells] = np.where(between, trips[: self.n_cells], self.trips)
+        columns = padded.origin_ids, padded.destination_ids, padded.class_ids
+        origin, destination, classes = (x and [x[at] for at in kept] for x in columns)
+        cells: Any = origin, destination, trips[kept]
+        return Demand(network, *cells, classes=classes, keep_unassigned=True)
+
+    def padded(self, network: Network, zones: Iterable[Any] | None = None) -> "Demand":
+        """These cells, followed by an empty one for each other pair of `zones` in each class."""
         ids = list(self.zone_ids) if zones is None else plain_ids(zones)
-        given = zip(self.origin_ids, self.destination_ids, strict=True)
-        cells = dict(zip(given, np.asarray(self.trips).tolist(), strict=True))
-        empty = [(o, d) for o in ids for d in ids if o != d and not cells.get((o, d))]
-        if empty:
-            origin, destination = zip(*empty, strict=True)
-            routed = Demand(network, origin, destination, np.zeros(len(empty))).pairs.routed
-            cells |= {empty[at]: value for at in np.flatnonzero(routed)}
-        origin, destination = zip(*cells, strict=True)
-        return Demand(network, origin, destination, list(cells.values()), keep_unassigned=True)
+        kinds: Any = self.class_ids or [None] * self.n_cells
+        cells = dict.fromkeys(zip(kinds, self.origin_ids, self.destination_ids, strict=True))
+        cells |= {(k, o, d): None for k in dict.fromkeys(kinds) for o in ids for d in ids if o != d}
+        kinds, origin, destination = zip(*cells, strict=True)
+        trips = np.pad(self.trips, (0, len(cells) - self.n_cells))
+        classes = kinds if self.class_names else None
+        return Demand(network, origin, destination, trips, classes=classes, keep_unassigned=True)
 
     def with_room(self, factor: float) -> "Demand":
         """The same demand with `factor` times the space for routes, for use under `jit`."""
         return eqx.tree_at(lambda demand: demand.room, self, self.room.scaled(factor))
 
-    def to_matrix(self, zones: Iterable[Any] | None = None) -> Float[Any, "zones zones"]:
+    def to_matrix(
+        self, zones: Iterable[Any] | None = None, classes: Any = None
+    ) -> Float[Any, "zones zones"]:
         """A square array with origins in rows, in the order of `zones`, by default ascending.
 
+        It holds the vehicles of one class or a list of `classes`, by default of all.
         Works under `jit` and `grad`, as in `prior.with_trips(traffic.demand).to_matrix()`.
         """
         order = Labels(self.sorted_zones if zones is None else plain_ids(zones))
@@ -201,9 +296,27 @@ class Demand(eqx.Module):
         if (at < 0).any():
             missing = [zone for zone in self.zone_ids if zone not in order]
             raise InputError(f"`zones` lacks {some_of(missing, len(missing))}")
+        chosen = self.in_class(classes)
         if is_traced(self):
             cells = indices(at)[self.origin], indices(at)[self.destination]
-            return jnp.zeros((len(order), len(order))).at[cells].set(self.trips)
+            return jnp.zeros((len(order), len(order))).at[cells].add(chosen * self.trips)
         matrix = np.zeros((len(order), len(order)))
-        matrix[at[np.asarray(self.origin)], at[np.asarray(self.destination)]] = self.trips
+        cells = at[np.asarray(self.origin)], at[np.asarray(self.destination)]
+        np.add.at(matrix, cells, np.where(chosen, self.trips, 0))
         return matrix
+
+
+def _class_of_cells(network: Network, classes: Iterable[str] | None, n_cells: int) -> np.ndarray:
+    names = network.class_names
+    if classes is None:
+        if len(names) > 1:
+            raise InputError(
+                f"the network has the classes {', '.join(names)}: give each cell's as `classes`, "
+                "or use Demand.of_classes"
+            )
+        return np.zeros(n_cells, int)
+    listed = [classes] * n_cells if isinstance(classes, str) else plain_ids(classes)
+    if len(listed) != n_cells:
+        raise InputError(f"classes has {len(listed)} names for {n_cells} cells")
+    number = {name: class_numbers(names, [name])[0] for name in set(listed)}
+    return np.array([number[name] for name in listed])

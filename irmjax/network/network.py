@@ -6,25 +6,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from irmjax.errors import InputError, some_of
+from irmjax.network.classes import VehicleClass
 from irmjax.network.costs import BPR, LinkCost, Links, Reordered, link_costs
-from irmjax.network.elimination import Elimination, eliminate
+from irmjax.network.graph import Graph, graph_of
 from irmjax.network.labels import Labels, plain_ids
+from irmjax.network.layout import Layout, Turn, classed, rules_of, turned
 from irmjax.numerics.arrays import floats, indices, is_traced, replaced, require_x64
 from irmjax.numerics.order import Order
-
-
-class Graph(eqx.Module):
-    """The routing graph. A node that may not be crossed has a second copy that links arrive at."""
-
-    tail: Int[Array, " links"]
-    head: Int[Array, " links"]
-    usable: Bool[Array, " links"]
-    arrival: Int[Array, " user_nodes"]
-    n_nodes: int = eqx.field(static=True)
-    elimination: Elimination | None = None  # only the canonical graph is routed on
 
 
 class Network(eqx.Module):
@@ -50,6 +41,7 @@ class Network(eqx.Module):
     length: Links
     coordinates: Float[Array, "user_nodes 2"] | None
     zone_node: Int[Array, " zones"]
+    layout: Layout | None
     node_ids: Labels = eqx.field(static=True)
     zone_ids: Labels = eqx.field(static=True)
     link_ids: Labels = eqx.field(static=True)
@@ -87,7 +79,7 @@ class Network(eqx.Module):
         if length is None:
             length = cost.length if isinstance(cost, BPR) and not is_traced(cost.length) else 0.0
         self.length = floats(per_link(length, n_links, "length"))
-        self.coordinates = None
+        self.coordinates = self.layout = None
         if coordinates is not None:
             self.coordinates = floats([coordinates.get(n, (np.nan, np.nan)) for n in self.node_ids])
         self._check_cost()
@@ -103,6 +95,42 @@ class Network(eqx.Module):
     @property
     def n_links(self) -> int:
         return len(self.from_node)
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return tuple(kind.name for kind in self.layout.classes) if self.layout else ()
+
+    @property
+    def turn_links(self) -> Int[np.ndarray, "turns 2"]:
+        """The positions of each turn's incoming and outgoing link."""
+        if self.layout is None:
+            return np.zeros((0, 2), int)
+        return np.asarray(self.order.position)[np.asarray(self.layout.turn_links).T]
+
+    @property
+    def turns(self) -> list[tuple[Any, Any, Any]]:
+        """(from_node, via_node, to_node) of each turn that has a flow in results, in their order."""
+        start, end = self.from_node, self.to_node
+        return [(start[a], end[a], end[b]) for a, b in self.turn_links.tolist()]
+
+    @property
+    def flow_order(self) -> Order:
+        """Of link flows, followed by any class and turn flows."""
+        return self.order if self.layout is None else self.layout.flow_order
+
+    def with_classes(self, classes: Iterable[VehicleClass]) -> "Network":
+        """The same links for these classes. Its flows are in car equivalents."""
+        return replaced(self, layout=classed(self, classes))
+
+    def with_turns(
+        self, turns: Iterable[Turn] = (), *, junctions: Iterable[Any] = (), u_turns: bool = True
+    ) -> "Network":
+        """The same with these penalties and bans too. A turn that is not listed is free.
+
+        Results hold the flow of every turn at a node that `turns` or `junctions` names. Without
+        `u_turns`, no route goes straight back to the node that it came from.
+        """
+        return replaced(self, layout=turned(self, rules_of(self, turns), junctions, u_turns))
 
     def with_cost(self, cost: LinkCost) -> "Network":
         """The same links under another cost function. Works under `jit` and `grad`."""
@@ -156,6 +184,9 @@ class Network(eqx.Module):
         }
         for name in "free_flow_time", "capacity", "b", "power":
             self._refuse(~(values[name] >= 0), f"{name} is negative or not a number")
+        if cost.preload is not None:
+            preload = per_link(cost.preload, self.n_links, "preload")
+            self._refuse(~(preload >= 0), "preload is negative or not a number")
         rising = values["b"] * values["free_flow_time"] > 0
         self._refuse(rising & (values["capacity"] == 0), "capacity is zero though b is not")
 
@@ -170,10 +201,7 @@ def _routing_graph(
 ) -> Graph:
     blocked, arrival = np.unique(blocked), np.arange(n_nodes)
     arrival[blocked] = n_nodes + np.arange(len(blocked))
-    tail, head, n_nodes = ends[0], arrival[ends[1]], n_nodes + len(blocked)
-    schedule = eliminate(tail, head, usable, n_nodes) if scheduled else None
-    arrays = indices(tail), indices(head), jax.device_put(usable), indices(arrival)
-    return Graph(*arrays, n_nodes, schedule)
+    return graph_of(ends[0], arrival[ends[1]], usable, arrival, n_nodes + len(blocked), scheduled)
 
 
 def per_link(values: Any, n_links: int, name: str) -> np.ndarray:

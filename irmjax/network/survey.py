@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
 from irmjax.network.costs import link_costs
 from irmjax.network.network import Network
+from irmjax.network.routing import Routing
 from irmjax.numerics.arrays import is_traced
 from irmjax.numerics.chunks import round_up
 
@@ -22,31 +23,37 @@ class Room(eqx.Module):
     pieces: int = eqx.field(static=True)
     route_length: int = eqx.field(static=True)
     cycles: int = eqx.field(static=True)
+    ties: int = eqx.field(default=256, static=True)
 
     def scaled(self, factor: float) -> "Room":
-        routes, pieces, cycles = (
-            _tidy(factor * x) for x in (self.routes, self.pieces, self.cycles)
+        routes, pieces, cycles, ties = (
+            _tidy(factor * x) for x in (self.routes, self.pieces, self.cycles, self.ties)
         )
-        return Room(routes, pieces, round_up(factor * self.route_length, PIECE), cycles)
+        return Room(routes, pieces, round_up(factor * self.route_length, PIECE), cycles, ties)
 
 
 def survey(
     network: Network,
+    routing: Routing | None,
     source: Int[np.ndarray, " cells"],
     sink: Int[np.ndarray, " cells"],
+    layer: Int[np.ndarray, " cells"],
     wanted: Bool[np.ndarray, " cells"],
 ) -> tuple[Bool[np.ndarray, " cells"], Room]:
-    """Which wanted cells have a route, and room enough for a typical equilibrium."""
-    cost = link_costs(network.cost, np.zeros(network.n_links))
-    graph = adjacency(network, np.ones(network.n_links) if is_traced(cost) else np.asarray(cost))
-    n_nodes = network.graph.n_nodes
-    cells = np.flatnonzero(wanted)
-    cells = cells[np.argsort(source[cells], kind="stable")]
-    origins, first = np.unique(source[cells], return_index=True)
+    """Which wanted cells have a route, and room enough for a typical equilibrium.
+
+    The network is canonical, and `layer` is each cell's class.
+    """
+    graphs = _empty_roads(network, routing)
+    n_nodes = graphs[0].shape[0]
+    cells, tree = np.flatnonzero(wanted), layer * n_nodes + source
+    cells = cells[np.argsort(tree[cells], kind="stable")]
+    trees, first = np.unique(tree[cells], return_index=True)
     routed = np.zeros(len(source), bool)
     lengths = [np.zeros(0, int)]
-    stride = max(1, len(origins) // _SAMPLED_ORIGINS)
-    for i, (origin, group) in enumerate(zip(origins, np.split(cells, first[1:]), strict=False)):
+    stride = max(1, len(trees) // _SAMPLED_ORIGINS)
+    for i, (own, group) in enumerate(zip(trees, np.split(cells, first[1:]), strict=False)):
+        graph, origin = graphs[own // n_nodes], own % n_nodes
         reached = np.zeros(n_nodes, bool)
         reached[breadth_first_order(graph, origin, return_predecessors=False)] = True
         routed[group] = reached[sink[group]]
@@ -67,7 +74,21 @@ def survey(
         cycle_rank**2,
         max(128, min(cycle_rank, 2 * np.sqrt(n_cells * np.sqrt(cycle_rank)))),
     )
-    return routed, Room(routes, pieces, route_length, _tidy(cycles))
+    n_trees = len(graphs) * len(np.unique(source[routed]))
+    # A tree has a few dozen ties on a small network, and few more on a large one.
+    spare = max(graph.nnz for graph in graphs) - n_nodes / 2
+    ties = _tidy(256 + n_trees * min(0.1 * spare, 24 + 0.004 * spare))
+    return routed, Room(routes, pieces, route_length, _tidy(cycles), ties)
+
+
+def _empty_roads(network: Network, routing: Routing | None) -> list[csr_array]:
+    """Each class's graph."""
+    cost = link_costs(network.cost, np.zeros(network.n_links))
+    weight = np.ones(network.n_links) if is_traced(cost) else np.asarray(cost)
+    if routing is None:
+        return [adjacency(network, weight)]
+    weight = np.pad(weight, (0, routing.n_ways + 1 - len(weight)))[np.asarray(routing.link)]
+    return [routing.graph.adjacency(weight, usable) for usable in np.asarray(routing.usable)]
 
 
 def _tidy(size: float) -> int:
@@ -76,14 +97,7 @@ def _tidy(size: float) -> int:
 
 
 def adjacency(network: Network, weight: np.ndarray) -> csr_array:
-    """The routing graph for SciPy, with the lightest of any parallel links."""
-    graph = network.graph
-    links = np.flatnonzero(graph.usable)
-    links = links[np.argsort(weight[links])]
-    tail, head = np.asarray(graph.tail)[links], np.asarray(graph.head)[links]
-    _, first = np.unique(tail.astype(int) * graph.n_nodes + head, return_index=True)
-    entries = np.maximum(weight[links[first]], 1e-12), (tail[first], head[first])
-    return csr_array(entries, shape=(graph.n_nodes, graph.n_nodes))
+    return network.graph.adjacency(weight)
 
 
 def _depths(graph: csr_array, origin: int) -> Int[np.ndarray, " nodes"]:

@@ -77,6 +77,21 @@ def among(status: Array, statuses: Iterable[Status]) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_or, (status == s for s in statuses), jnp.array(False))
 
 
+def linear_map(
+    forward: Callable[[Array], Array], backward: Callable[[Array], Array], x: Array, size: int
+) -> Array:
+    """`forward(x)`, of `size` entries, for a linear map with the transpose `backward`.
+
+    As in `own_transpose`, this only tells JAX how to differentiate it by `x`.
+    """
+
+    def padded(vector: Array) -> Array:
+        return jnp.pad(vector, (0, max(len(x), size) - len(vector)))
+
+    solvers = lambda _, b: padded(forward(b[: len(x)])), lambda _, b: padded(backward(b[:size]))
+    return jax.lax.custom_linear_solve(lambda v: v, padded(x), *solvers)[:size]
+
+
 def own_transpose(symmetric: Callable[[Tree], Tree], argument: Tree) -> Tree:
     """`symmetric(argument)`, for a symmetric linear map whose loops JAX cannot transpose.
 

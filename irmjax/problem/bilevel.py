@@ -1,7 +1,8 @@
 """A problem as the methods see it: minimise F(x, y) with y = y*(x), over plain vectors.
 
-x holds the unknowns, then one slack for each constraint; y holds link flows, then pair times if F
-reads them. Both are in canonical order. Users' functions still see the users' order.
+x holds the unknowns, then one slack for each constraint; y holds link flows, any split of them by
+class and turn, and pair times if F reads them.
+Both are in canonical order. Users' functions still see the users' order.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from irmjax.errors import InputError
 from irmjax.network.costs import LinkCost, Links
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
+from irmjax.network.ways import Flows, fixed_costs, held_fixed
 from irmjax.numerics.arrays import Scalar, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.region import Region
@@ -73,7 +75,7 @@ class Bilevel(eqx.Module):
 
     def response(self, solved: Equilibrium) -> Vector:
         """y at an equilibrium."""
-        return self._joined(solved.flow, solved.pair_time)
+        return self._joined(solved.flows, solved.pair_time)
 
     def F(self, x: Vector, y: Vector) -> Scalar:
         """The objective less any weight or constant on the whole, so that not even rounding sees those."""
@@ -100,7 +102,8 @@ class Bilevel(eqx.Module):
 
     def expecting(self, start: Equilibrium, y: Vector) -> Equilibrium:
         """A warm start with the flows of a predicted y."""
-        return replaced(start, flow=jnp.maximum(self._parted(y)[0], 0))
+        flow = self._parted(y)[0][: self.problem.network.n_links]
+        return replaced(start, flow=jnp.maximum(flow, 0))
 
     def linearise(self, x: Vector, solved: Equilibrium) -> Linearisation:
         return self.problem.equilibrium.linearise(*self.assigned_inputs(x), solved)
@@ -115,6 +118,8 @@ class Bilevel(eqx.Module):
 
         def trips_and_costs(x: Vector) -> tuple[Cells, Links]:
             network, demand = self.assigned_inputs(x)
+            if network.layout is not None:
+                held_fixed(fixed_costs(network))
             return demand.trips, network.cost(solved.flow)
 
         forward = jax.linearize(trips_and_costs, x)[1]
@@ -191,15 +196,13 @@ class Bilevel(eqx.Module):
             parts.append([jnp.broadcast_to(x, value.shape).ravel() for x in (value, *limits)])
         return tuple(jnp.concatenate(column) for column in zip(*parts, strict=True))
 
-    def _joined(self, flow: Links, pair_time: Cells) -> Vector:
-        flow = self.problem.network.order.sort(flow)
+    def _joined(self, flow: Flows, pair_time: Cells) -> Vector:
+        flow = self.problem.network.flow_order.sort(flow)
         if not self.with_times:
             return flow
         return jnp.concatenate([flow, self.problem.prior.order.sort(pair_time)])
 
-    def _parted(self, y: Vector) -> tuple[Links, Cells | None]:
-        network, prior = self.problem.network, self.problem.prior
-        flow, pair_time = jnp.split(y, [network.n_links])
-        return network.order.unsort(flow), prior.order.unsort(
-            pair_time
-        ) if self.with_times else None
+    def _parted(self, y: Vector) -> tuple[Flows, Cells | None]:
+        flows, cells = self.problem.network.flow_order, self.problem.prior.order
+        flow, pair_time = jnp.split(y, [len(flows.rank)])
+        return flows.unsort(flow), cells.unsort(pair_time) if self.with_times else None

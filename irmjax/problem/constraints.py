@@ -45,19 +45,21 @@ class Constraint(eqx.Module):
 
 
 def fixed_total(prior: Demand, trips: Any = None) -> Constraint:
-    """All cells add up to `trips`, by default as the prior's do."""
+    """All cells add up to `trips`. By default each class's add up as in the prior."""
     total = _Totals(prior.order, jnp.zeros((1, prior.n_cells), int), 1)
+    if trips is None and prior.vehicle_class is not None:
+        total = _Totals(prior.order, prior.vehicle_class[None], len(prior.class_names))
     return Constraint(total, equals=total(prior.trips, None) if trips is None else trips)
 
 
 def fixed_trip_ends(
     prior: Demand, *, origins: bool = True, destinations: bool = True
 ) -> Constraint:
-    """Each zone sends and receives as many trips as in the prior."""
-    chosen = zip(prior.zone_ranks(), (origins, destinations), strict=True)
+    """Each zone sends and receives as many trips of each class as in the prior."""
+    chosen = zip(prior.trip_ends(), (origins, destinations), strict=True)
     if not (groups := [zone for zone, wanted in chosen if wanted]):
         raise InputError("fixed_trip_ends: choose origins, destinations or both")
-    totals = _Totals(prior.order, jnp.stack(groups), len(prior.zone_ids))
+    totals = _Totals(prior.order, jnp.stack(groups), prior.n_trip_ends)
     return Constraint(totals, equals=totals(prior.trips, None))
 
 

@@ -13,6 +13,7 @@ from irmjax.network.costs import BPR, LinkCost, Links, Surcharged, link_costs
 from irmjax.network.demand import Demand
 from irmjax.network.labels import Labels, plain_ids
 from irmjax.network.network import Network, per_link
+from irmjax.network.ways import fixed_costs
 from irmjax.numerics.arrays import floats, indices, replaced
 from irmjax.problem.demand_unknowns import split_free
 from irmjax.problem.unknowns import Unknowns
@@ -71,6 +72,8 @@ def cost_corrections(network: Network, spread: Any = None) -> Unknowns:
     spread = _CORRECTION_SPREAD * empty if spread is None else floats(spread)
     if spread.shape not in ((), empty.shape):
         raise InputError(f"spread has shape {spread.shape}: give one value, or one per link")
+    if network.class_names:  # no class's cost may fall below zero
+        empty += network.order.unsort(fixed_costs(network).min(axis=0)[: network.n_links])
     kept = (spread == 0) | ~network.graph.usable
     unknowns = Unknowns(
         jnp.zeros_like(empty),

@@ -100,8 +100,7 @@ def cell_limits(prior: Demand, *limits: Any) -> tuple[Cells, Cells]:
     if not is_traced(bounds):
         lower, upper = map(np.asarray, bounds)
         if (at := np.flatnonzero(~(lower <= upper) | np.isinf(lower))).size:
-            origin, destination = prior.origin_ids, prior.destination_ids
-            cells = (f"{origin[i]} → {destination[i]} ({lower[i]:g} > {upper[i]:g})" for i in at)
+            cells = (f"{prior.cell_name(i)} ({lower[i]:g} > {upper[i]:g})" for i in at)
             raise InputError(f"the limits leave no value for {some_of(cells, at.size)}")
     return bounds
 
@@ -137,9 +136,9 @@ class _Gravity(eqx.Module):
     fixed: dict[str, Any]
 
     def __call__(self, free: dict, network: Network, demand: Demand) -> tuple[Network, Demand]:
-        values, order, n_zones = self.fixed | free, demand.order, len(demand.zone_ids)
+        values, order, n_zones = self.fixed | free, demand.order, demand.n_trip_ends
         moving, distance = order.sort(_moving(demand)), order.sort(self.distance)
-        given, ends = moving * order.sort(demand.trips), [*map(order.sort, demand.zone_ranks())]
+        given, ends = moving * order.sort(demand.trips), [*map(order.sort, demand.trip_ends())]
 
         def balanced(trips: Cells, _: None) -> tuple[Cells, None]:
             for zone in reversed(ends):

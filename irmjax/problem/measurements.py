@@ -1,24 +1,27 @@
 """Observations in the user's own ids.
 
 Every builder takes `spread`, `ceiling` and `held_out`, each one value or one per observation.
+Some take `classes`: one name for all, or for each observation a name, a list of names, or None for
+all classes. Counts and trips are in vehicles.
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from irmjax.errors import InputError, some_of
-from irmjax.network.costs import BPR
+from irmjax.network.classes import class_numbers
+from irmjax.network.costs import toll_and_distance
 from irmjax.network.demand import Demand
+from irmjax.network.finding import link_finder, link_label, turn_finder, turn_label, turn_numberer
 from irmjax.network.labels import plain_ids
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import is_traced
+from irmjax.numerics.arrays import indices, is_traced, replaced
 from irmjax.problem.observations import Observations, observe
-from irmjax.problem.sites import count_sites
+from irmjax.problem.sites import count_sites, turn_sites
 
 
 def link_counts(
@@ -28,6 +31,7 @@ def link_counts(
     *,
     names: Iterable[Any] | None = None,
     sites: Iterable[Any] | None = None,
+    classes: Any = None,
     **options: Any,
 ) -> Observations:
     """Counts on links. Each entry of `links` is a link id, a `(from_node, to_node)` tuple, or a
@@ -40,16 +44,30 @@ def link_counts(
     known = not is_traced(counts) and np.shape(counts) == (len(members),)
     # Values that are not known yet cannot show copies, so they are made to differ.
     values = np.asarray(counts, float) if known else np.arange(len(members), dtype=float)
-    return observe(
-        "count",
-        "flow",
-        network.order,
-        members,
-        counts,
-        found_names if names is None else names,
-        site=count_sites(network, members, values, sites),
-        **options,
-    )
+    site = count_sites(network, members, values, sites)
+    flows, names = _counted(network, members, found_names, names, classes)
+    return observe_flows("count", network, flows, counts, names, site=site, **options)
+
+
+def turn_counts(
+    network: Network,
+    turns: Iterable[Any],
+    counts: Any,
+    *,
+    names: Iterable[Any] | None = None,
+    sites: Iterable[Any] | None = None,
+    classes: Any = None,
+    **options: Any,
+) -> Observations:
+    """Counts on turns, each `(from_node, via_node, to_node)` or two link ids.
+
+    The network must tell them apart: see `Network.with_turns`. A junction is one site.
+    """
+    listed, find, number = plain_ids(turns), turn_finder(network), turn_numberer(network)
+    pairs = [find(where) for where in listed]
+    site = turn_sites([network.to_node[own[0][0]] for own in pairs], sites)
+    flows, names = _counted(network, [*map(number, pairs)], map(turn_label, listed), names, classes)
+    return observe_flows("turn count", network, flows, counts, names, site=site, **options)
 
 
 def screenlines(
@@ -58,19 +76,12 @@ def screenlines(
     counts: Any,
     *,
     names: Iterable[Any] | None = None,
+    classes: Any = None,
     **options: Any,
 ) -> Observations:
     """Counts over lists of links, which the acceptance tests treat as screenlines."""
-    members, found_names = _link_groups(network, links, "screenline")
-    return observe(
-        "screenline",
-        "flow",
-        network.order,
-        members,
-        counts,
-        found_names if names is None else names,
-        **options,
-    )
+    flows, names = _counted(network, *_link_groups(network, links, "screenline"), names, classes)
+    return observe_flows("screenline", network, flows, counts, names, **options)
 
 
 def link_times(
@@ -94,21 +105,20 @@ def link_times(
 
 
 def journey_times(
-    demand: Demand, origin: Iterable[Any], destination: Iterable[Any], times: Any, **options: Any
+    demand: Demand,
+    origin: Iterable[Any],
+    destination: Iterable[Any],
+    times: Any,
+    *,
+    classes: Any = None,
+    **options: Any,
 ) -> Observations:
     """The generalised cost of travel between zones, on whichever route is cheapest."""
     pairs = list(zip(plain_ids(origin), plain_ids(destination), strict=True))
-    cells = CellFinder(demand)
-    names = (f"{o} → {d}" for o, d in pairs)
-    return observe(
-        "journey time",
-        "pair_time",
-        demand.order,
-        [[cells.cell(*pair)] for pair in pairs],
-        times,
-        names,
-        **options,
-    )
+    cells, kinds = CellFinder(demand), _each(classes, len(pairs))
+    members = [[cells.cell(*pair, kind)] for pair, kind in zip(pairs, kinds, strict=True)]
+    names = map(with_class, (f"{o} → {d}" for o, d in pairs), kinds)
+    return observe("journey time", "pair_time", demand.order, members, times, names, **options)
 
 
 def productions(demand: Demand, zones: Iterable[Any], trips: Any, **options: Any) -> Observations:
@@ -131,8 +141,9 @@ def trip_lengths(
     if distance.shape != (demand.n_cells,):
         raise InputError(f"trip length: give one distance for each of the {demand.n_cells} cells")
     bands, cells = list(zip(limits, limits[1:], strict=False)), CellFinder(demand)
-    members = [cells.band(distance, low, high) for low, high in bands]
-    names = (f"{low:g} to {high:g}" for low, high in bands)
+    kinds = _each(options.pop("classes", None), len(bands))
+    members = [cells.band(distance, *band, kind) for band, kind in zip(bands, kinds, strict=True)]
+    names = map(with_class, (f"{low:g} to {high:g}" for low, high in bands), kinds)
     return observe("trip length", "demand", demand.order, members, trips, names, **options)
 
 
@@ -143,43 +154,83 @@ class CellFinder:
         self._demand = demand
 
     @cached_property
-    def _position(self) -> dict[tuple[Any, Any], int]:
-        cells = zip(self._demand.origin_ids, self._demand.destination_ids, strict=True)
+    def _position(self) -> dict[tuple, int]:
+        demand = self._demand
+        layer = np.zeros(demand.n_cells) if demand.vehicle_class is None else demand.vehicle_class
+        cells = zip(demand.origin_ids, demand.destination_ids, layer.tolist(), strict=True)
         return {cell: at for at, cell in enumerate(cells)}
 
-    def cell(self, origin: Any, destination: Any) -> int:
-        if (origin, destination) not in self._position:
-            raise InputError(f"the matrix has no cell {origin} → {destination}")
-        return self._position[origin, destination]
+    def cell(self, origin: Any, destination: Any, classes: Any = None) -> int:
+        names, name = self._demand.class_names, with_class(f"{origin} → {destination}", classes)
+        layer, *others = class_numbers(names, classes)
+        if others:
+            raise InputError(f"the cell {name} needs one class, of {', '.join(names)}")
+        if (origin, destination, layer) not in self._position:
+            raise InputError(f"the matrix has no cell {name}")
+        return self._position[origin, destination, layer]
 
-    def trip_end(self, zone: Any, leaving: bool) -> list[int]:
+    def trip_end(self, zone: Any, leaving: bool, classes: Any = None) -> list[int]:
         demand = self._demand
         if zone not in demand.zone_ids:
             raise InputError(f"the matrix has no zone {zone}")
         origin, destination = np.asarray(demand.origin), np.asarray(demand.destination)
         here = (origin if leaving else destination) == demand.zone_ids.find([zone])
-        return np.flatnonzero(here & (origin != destination)).tolist()
+        return self._among(here & (origin != destination), classes)
 
-    def band(self, distance: np.ndarray, low: float, high: float) -> list[int]:
+    def band(self, distance: np.ndarray, low: float, high: float, classes: Any = None) -> list[int]:
         inside = (low <= distance) & (distance < high)
-        return np.flatnonzero(inside & np.asarray(self._demand.pairs.routed)).tolist()
+        return self._among(inside & np.asarray(self._demand.pairs.routed), classes)
+
+    def _among(self, chosen: np.ndarray, classes: Any) -> list[int]:
+        return np.flatnonzero(chosen & np.asarray(self._demand.in_class(classes))).tolist()
 
 
 def fixed_costs(network: Network, groups: Iterable[list[int]]) -> np.ndarray:
     """The toll and distance terms on each group of links, which are no travel time."""
-    cost, fixed = network.cost, np.zeros(network.n_links)
-    if isinstance(cost, BPR):
-        fixed += np.asarray(cost.toll_factor * cost.toll + cost.distance_factor * cost.length)
+    fixed = np.zeros(network.n_links) + np.asarray(toll_and_distance(network.cost))
     return np.array([math.fsum(fixed[group]) for group in groups])
 
 
-def link_finder(network: Network) -> Callable[[Any], list[int]]:
-    """A function from a link id or a pair of end nodes to the links it names."""
-    by_ends, by_id = defaultdict(list), defaultdict(list)
-    for link, ends in enumerate(zip(network.from_node, network.to_node, strict=True)):
-        by_ends[ends].append(link)
-        by_id[network.link_ids[link]].append(link)
-    return lambda key: (by_ends if isinstance(key, tuple) else by_id).get(key, [])
+def flow_members(network: Network, ways: list[int], classes: Any) -> list[int]:
+    """Where a result's `flows` hold the vehicles of these classes on these links or turns."""
+    numbers, n_links = class_numbers(network.class_names, classes), network.n_links
+    if network.layout is None or not (network.class_names or max(ways, default=0) >= n_links):
+        return ways
+    return [n_links + k * network.layout.allowed.shape[1] + way for k in numbers for way in ways]
+
+
+def observe_flows(
+    kind: str, network: Network, members: Sequence[list[int]], *rest: Any, **options: Any
+) -> Observations:
+    """`observe`, for `flow_members`."""
+    seen = observe(kind, "flow", network.flow_order, members, *rest, **options)
+    member, layout, n_links = np.asarray(seen.member), network.layout, network.n_links
+    if layout is None or (member < n_links).all():
+        return seen
+    way = np.where(member < n_links, member, (member - n_links) % layout.allowed.shape[1])
+    return replaced(seen, link=indices(np.where(way < n_links, way, -1)), layout=layout.key)
+
+
+def with_class(name: str, classes: Any) -> str:
+    if classes is None or classes != classes:
+        return name
+    return f"{name} ({classes if isinstance(classes, str) else ' + '.join(classes)})"
+
+
+def _each(classes: Any, size: int) -> list[Any]:
+    listed = [classes] * size if classes is None or isinstance(classes, str) else plain_ids(classes)
+    if len(listed) != size:
+        raise InputError(f"classes has {len(listed)} entries for {size} observations")
+    return listed
+
+
+def _counted(
+    network: Network, ways: list[list[int]], found: Iterable[str], names: Any, classes: Any
+) -> tuple[list[list[int]], Any]:
+    """Each count's members, and its name."""
+    kinds = _each(classes, len(ways))
+    members = [flow_members(network, own, kind) for own, kind in zip(ways, kinds, strict=True)]
+    return members, map(with_class, found, kinds) if names is None else names
 
 
 def _link_groups(
@@ -190,23 +241,19 @@ def _link_groups(
     find = link_finder(network)
     groups = [entry if isinstance(entry, list) else [entry] for entry in plain_ids(links)]
     keys = [key for group in groups for key in group]
-
-    def name(key: Any) -> str:
-        return " → ".join(map(str, plain_ids(key))) if isinstance(key, tuple) else f"link {key}"
-
-    if missing := [name(key) for key in keys if not find(key)]:
+    if missing := [link_label(key) for key in keys if not find(key)]:
         raise InputError(f"{what} on no link of the network: {some_of(missing, len(missing))}")
-    if not parallel and (several := [name(key) for key in keys if len(find(key)) > 1]):
+    if not parallel and (several := [link_label(key) for key in keys if len(find(key)) > 1]):
         raise InputError(f"{what} names more than one link: {some_of(several, len(several))}")
     members = [sorted({link for key in group for link in find(key)}) for group in groups]
-    return members, [" + ".join(map(name, group)) for group in groups]
+    return members, [" + ".join(map(link_label, group)) for group in groups]
 
 
 def _trip_ends(
     kind: str, demand: Demand, zones: Iterable[Any], trips: Any, options: dict[str, Any]
 ) -> Observations:
     ids, cells = plain_ids(zones), CellFinder(demand)
-    members = [cells.trip_end(zone, leaving=kind == "production") for zone in ids]
-    return observe(
-        kind, "demand", demand.order, members, trips, (f"zone {zone}" for zone in ids), **options
-    )
+    kinds, leaving = _each(options.pop("classes", None), len(ids)), kind == "production"
+    members = [cells.trip_end(zone, leaving, own) for zone, own in zip(ids, kinds, strict=True)]
+    names = map(with_class, (f"zone {zone}" for zone in ids), kinds)
+    return observe(kind, "demand", demand.order, members, trips, names, **options)

@@ -17,6 +17,7 @@ from irmjax.numerics.order import Order
 from irmjax.problem.traffic import Traffic
 
 Values = Float[Array, " observations"]
+COUNT_KINDS = "count", "turn count"
 Source = Literal["flow", "demand", "cost", "pair_time"]
 
 
@@ -28,6 +29,9 @@ class Observations(eqx.Module):
         ceiling: true where only exceeding the value is a misfit.
         held_out: true where the value is kept for validation and never fitted.
         site: a number shared by observations that are held out together.
+        member: positions in the `source`. For flows those are the links', and then any split's.
+        link: each member's link; -1 for a turn.
+        layout: the key of the network's, if the members lie in its split.
     """
 
     observed: Values
@@ -38,15 +42,20 @@ class Observations(eqx.Module):
     offset: Values
     row: Int[Array, " members"]
     member: Int[Array, " members"]
+    link: Int[Array, " members"]
     order: Order
     member_order: Order
     usual_spread: Values  # the default for `observed`; NaN where a spread was given
     kind: str = eqx.field(static=True)
     source: Source = eqx.field(static=True)
     names: Labels | None = eqx.field(static=True)
+    layout: str | None = eqx.field(default=None, static=True)
 
     def modelled(self, traffic: Traffic) -> Values:
-        return self.offset + self.totals(getattr(traffic, self.source))
+        return self.offset + self.totals_in(traffic)
+
+    def totals_in(self, traffic: Traffic) -> Values:
+        return self.totals(getattr(traffic, "flows" if self.source == "flow" else self.source))
 
     def totals(self, values: Array) -> Values:
         """Each observation's sum over its members' entries of `values`."""
@@ -55,8 +64,9 @@ class Observations(eqx.Module):
 
     def on_one_link(self) -> Bool[Array, " observations"]:
         """Which observations are a count of one link alone, and not just a ceiling on it."""
-        members = jnp.zeros(self.observed.shape[-1], int).at[self.row].add(1)
-        return (members == 1) & ~self.ceiling & (self.source == "flow")
+        first = jax.ops.segment_min(self.link, self.row, self.observed.shape[-1])
+        last = jax.ops.segment_max(self.link, self.row, self.observed.shape[-1])
+        return (first == last) & (first >= 0) & ~self.ceiling & (self.source == "flow")
 
     def fitted(self, traffic: Traffic) -> Values:
         """Modelled values, except the observed one where there is nothing to fit."""
@@ -185,6 +195,7 @@ def observe(
         site=indices([number[label] for label in listed]),
         row=indices(row),
         member=indices(member),
+        link=indices(member),
         order=Order.of(position),
         member_order=Order.by(np.argsort(position)[row], rank[member]),
         usual_spread=floats(usual[kept]),

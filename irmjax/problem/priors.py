@@ -66,7 +66,7 @@ class CorrelatedPrior(Term):
     """A Gaussian prior whose relative errors are shared by origin, by destination and overall.
 
     Each argument is a standard deviation relative to the prior; a cell's own error is at least
-    `least` trips. The defaults add up to 30% per cell. The covariance is a diagonal plus one
+    `least` trips. The defaults add up to 30% per cell. Classes share no error. The covariance is a diagonal plus one
     column per shared error, so its inverse needs only a matrix of that many rows.
     """
 
@@ -86,15 +86,18 @@ class CorrelatedPrior(Term):
         overall: Any = 0.13,
         least: Any = 1.0,
     ) -> None:
-        n_zones = len(prior.zone_ids)
+        n_zones, n_classes = prior.n_trip_ends, len(prior.class_names) or 1
         self.prior, self.order = prior.trips, prior.order
         self.spread = cell_spread(prior.trips, floats(cell), floats(least))
         everywhere = jnp.full_like(prior.origin, 2 * n_zones)
-        start, end = map(self.order.sort, prior.zone_ranks())
+        if prior.vehicle_class is not None:
+            everywhere += self.order.sort(prior.vehicle_class)
+        start, end = map(self.order.sort, prior.trip_ends())
         self.factor = jnp.stack([start, n_zones + end, everywhere])
         shared = self.order.sort(jnp.where(prior.pairs.routed, prior.trips, 0) / self.spread)
         self.loading = floats([origin, destination, overall])[:, None] * shared
-        self.shared_covariance = shared_covariance(self.factor, self.loading, 2 * n_zones + 1)
+        n_factors = 2 * n_zones + n_classes
+        self.shared_covariance = shared_covariance(self.factor, self.loading, n_factors)
 
     def __call__(self, traffic: Traffic) -> Scalar:
         change = (traffic.demand - self.prior) / self.spread

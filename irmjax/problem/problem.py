@@ -11,9 +11,10 @@ import numpy as np
 from irmjax.equilibrium.assign import lower_level
 from irmjax.equilibrium.lower_level import LowerLevel
 from irmjax.errors import InputError
-from irmjax.network.costs import COUPLED, Links, known_to_be_coupled
+from irmjax.network.costs import COUPLED, known_to_be_coupled
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
+from irmjax.network.ways import Flows, parted
 from irmjax.numerics.arrays import Scalar, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.order import Order
@@ -129,12 +130,15 @@ class Problem(eqx.Module):
             return self.network, self.prior.with_trips(x)
         return applied(self.unknowns.apply, self.values(self.vector(x)), self.network, self.prior)
 
-    def traffic(self, x: Vector, flow: Links, pair_time: Cells) -> Traffic:
-        network, demand = self.inputs(x)
-        return Traffic(demand.trips, flow, network.cost(flow), pair_time, self.values(x))
+    def traffic(self, x: Vector, flows: Flows, pair_time: Cells) -> Traffic:
+        (network, demand), (flow, split) = self.inputs(x), parted(self.network, flows)
+        return Traffic(demand.trips, flow, network.cost(flow), pair_time, self.values(x), split)
 
-    def value(self, demand: Vector, flow: Links, pair_time: Cells) -> Scalar:
-        """The objective F. With `unknowns`, the first argument holds those."""
+    def value(self, demand: Vector, flow: Flows, pair_time: Cells) -> Scalar:
+        """The objective F. With `unknowns`, the first argument holds those.
+
+        With classes or turns, `flow` is a result's `flows`.
+        """
         return self.objective(self.traffic(self.vector(demand), flow, pair_time))
 
     def reads_pair_time(self) -> bool:
@@ -144,10 +148,16 @@ class Problem(eqx.Module):
         return any(var is program.invars[2] for var in read)
 
     def _shapes(self) -> list[jax.ShapeDtypeStruct]:
-        sizes = self.lower.shape[0], self.network.n_links, self.prior.n_cells
+        sizes = self.lower.shape[0], self.network.flow_order.rank.shape[0], self.prior.n_cells
         return [jax.ShapeDtypeStruct((size,), float) for size in sizes]
 
     def _check(self) -> None:
+        key = self.network.layout and self.network.layout.key
+        for seen in (seen for seen in self.observations if seen.source == "flow"):
+            if seen.layout != key and (seen.layout or self.network.class_names):
+                raise InputError(
+                    f"the {seen.kind}s were built for other classes or turns than the network has"
+                )
         value = jax.eval_shape(lambda *point: self.value(*point), *self._shapes())
         if getattr(value, "shape", None) != ():
             raise InputError(f"the objective must return one number, not {value}")

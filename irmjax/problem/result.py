@@ -12,6 +12,8 @@ from irmjax.equilibrium.assign import assign
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells
+from irmjax.network.routing import PerWay
+from irmjax.network.ways import SplitFlows
 from irmjax.numerics.arrays import Scalar, replaced, select
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.display import Displayed, described
@@ -23,7 +25,7 @@ from irmjax.status import Stall, Status
 
 PerIteration = Float[Array, " iterations"]
 
-_ANSWER = "demand", "flow", "cost", "pair_time", "objective", "relative_gap", "unknowns"
+_ANSWER = "demand", "flow", "cost", "pair_time", "objective", "relative_gap", "unknowns", "split"
 
 
 class History(eqx.Module):
@@ -40,7 +42,7 @@ class History(eqx.Module):
     assignments: PerIteration
 
 
-class Adjustment(Displayed):
+class Adjustment(Displayed, SplitFlows):
     """The best matrix found, with its equilibrium.
 
     `status` is a `Status` as an integer, and `message` says it in words, with the cause of a stall.
@@ -59,6 +61,7 @@ class Adjustment(Displayed):
     history: History
     unknowns: Any = None
     stall: Any = 0
+    split: PerWay | None = None
 
     @property
     def converged(self) -> Array:
@@ -66,7 +69,7 @@ class Adjustment(Displayed):
 
     @property
     def traffic(self) -> Traffic:
-        return Traffic(self.demand, self.flow, self.cost, self.pair_time, self.unknowns)
+        return Traffic(self.demand, self.flow, self.cost, self.pair_time, self.unknowns, self.split)
 
     @property
     def message(self) -> str:
@@ -102,7 +105,7 @@ def traffic_of(problem: Problem, solved: Adjustment | Equilibrium) -> Traffic:
     if isinstance(solved, Adjustment):
         return solved.traffic
     trips, values = problem.inputs(problem.start)[1].trips, problem.values(problem.start)
-    return Traffic(trips, solved.flow, solved.cost, solved.pair_time, values)
+    return Traffic(trips, solved.flow, solved.cost, solved.pair_time, values, solved.split)
 
 
 def starting_equilibrium(problem: Problem) -> Equilibrium:
@@ -121,7 +124,7 @@ def _apply(objective: Term, traffic: Traffic) -> Scalar:
 
 @eqx.filter_jit
 def blank_result(problem: Problem, start: Vector, max_iterations: int) -> Adjustment:
-    unknown = jnp.full(problem.network.n_links, jnp.nan, float)
+    unknown, layout = jnp.full(problem.network.n_links, jnp.nan, float), problem.network.layout
     return Adjustment(
         demand=problem.inputs(start)[1].trips,
         flow=unknown,
@@ -135,6 +138,7 @@ def blank_result(problem: Problem, start: Vector, max_iterations: int) -> Adjust
         history=History(*[jnp.full(max_iterations + 1, jnp.nan, float)] * 6),
         unknowns=problem.values(start),
         stall=jnp.int32(Stall.NONE),
+        split=None if layout is None else jnp.full(layout.allowed.shape, jnp.nan, float),
     )
 
 
@@ -146,6 +150,7 @@ def answer_at(
         result,
         demand=problem.inputs(unknowns)[1].trips,
         flow=solved.flow,
+        split=solved.split,
         cost=solved.cost,
         pair_time=solved.pair_time,
         objective=objective,

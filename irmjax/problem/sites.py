@@ -52,3 +52,18 @@ def count_sites(
     pairs = np.array(joined, int).reshape(-1, 2)
     graph = csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(members),) * 2)
     return connected_components(graph, directed=False)[1]
+
+
+def turn_sites(
+    junctions: Sequence[Any], labels: Iterable[Any] | None
+) -> Int[np.ndarray, " counts"]:
+    """Counts with a label share a site by that alone, and the rest by their junction."""
+    named = [None] * len(junctions) if labels is None else plain_ids(labels)
+    if len(named) != len(junctions):
+        raise InputError(f"turn count: {len(named)} sites for {len(junctions)} counts")
+    keys = [
+        ("junction", node) if label is None or label != label else ("site", label)
+        for node, label in zip(junctions, named, strict=True)
+    ]
+    number = {key: at for at, key in enumerate(dict.fromkeys(keys))}
+    return np.array([number[key] for key in keys])

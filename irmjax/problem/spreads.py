@@ -101,11 +101,12 @@ def error_shapes(network: Network, prior: Demand, free: np.ndarray) -> Shapes:
     cells, links = np.asarray(prior.order.position), np.asarray(network.order.position)
     trips = np.where(prior.pairs.routed, prior.trips, 0)[cells]
     length = skim(network, prior, empty)[cells]
-    zones = [np.asarray(zone)[cells] for zone in prior.zone_ranks()]
+    zones = [np.asarray(zone)[cells] for zone in prior.trip_ends()]
+    layer = zones[0] // len(prior.zone_ids)
     empty = np.where(network.graph.usable, empty, 0)[links]
     mean_trip = length @ trips / (trips.sum() or 1)
     return Shapes(
-        _cell_shapes(trips, free[cells] & (trips > 0), length, zones),
+        _cell_shapes(trips, free[cells] & (trips > 0), length, zones, layer),
         [
             Shape("route_cost", np.sqrt(empty * mean_trip)),
             _by_road_type(network, empty, links),
@@ -114,18 +115,25 @@ def error_shapes(network: Network, prior: Demand, free: np.ndarray) -> Shapes:
 
 
 def _cell_shapes(
-    trips: np.ndarray, free: np.ndarray, length: np.ndarray, zones: list[np.ndarray]
+    trips: np.ndarray,
+    free: np.ndarray,
+    length: np.ndarray,
+    zones: list[np.ndarray],
+    layer: np.ndarray,
 ) -> list[Shape]:
+    """Classes share no error. `layer` is each cell's."""
     mean = trips.sum() / max(np.count_nonzero(trips), 1)
     smallness = np.divide(mean, trips, out=np.ones_like(trips), where=trips > 0)
-    ones, everywhere = free.astype(float), np.zeros(len(trips), int)
+    ones, trend = free.astype(float), np.zeros(len(trips))
+    for own in (layer == k for k in np.unique(layer)):
+        trend[own] = _standardised(length[own], trips[own])
     return [
         Shape("cell", ones),
         Shape("sampling", free * smallness**0.5),
         Shape("small_cell", free * smallness**0.75),
         *(Shape("zone", ones, zone) for zone in zones),
-        Shape("overall", ones, everywhere),
-        Shape("trip_length", free * _standardised(length, trips), everywhere),
+        Shape("overall", ones, layer),
+        Shape("trip_length", free * trend, layer),
     ]
 
 

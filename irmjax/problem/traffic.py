@@ -6,12 +6,15 @@ import equinox as eqx
 
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells
+from irmjax.network.routing import PerWay
+from irmjax.network.ways import SplitFlows
 
 
-class Traffic(eqx.Module):
+class Traffic(eqx.Module, SplitFlows):
     """Trips and their mean cost per cell; flow and generalised cost per link.
 
-    `unknowns` holds the values of the problem's `Unknowns`, if it has any.
+    `unknowns` holds the values of the problem's `Unknowns`, if it has any. With classes or turns,
+    `flow` is in car equivalents, and `class_flow` and `turn_flow` are in vehicles.
     """
 
     demand: Cells
@@ -19,3 +22,4 @@ class Traffic(eqx.Module):
     cost: Links
     pair_time: Cells
     unknowns: Any = None
+    split: PerWay | None = None

@@ -65,9 +65,11 @@ def _worst_counts(
     for seen in (seen for seen in problem.observations if seen.kind == "count"):
         score = geh(*compared(seen, result.traffic), criteria.period_hours).round(1).tolist()
         observed, held, rows = map(np.asarray, (seen.observed, seen.held_out, seen.row))
-        size = np.bincount(rows)
-        for row, link in zip(rows.tolist(), np.asarray(seen.member).tolist(), strict=True):
+        pairs = np.unique(np.stack([rows, seen.link], axis=1), axis=0)
+        size = np.bincount(pairs[:, 0])
+        for row, link in pairs.tolist():
             text = f"{observed[row]:,.6g}" + f" over {size[row]} links" * int(size[row] > 1)
+            text += f" for {seen.name(row)}" * bool(problem.network.class_names)
             entry = score[row], text + " (held out)" * int(held[row])
             found[link] = max(found.get(link, entry), entry)
     return found

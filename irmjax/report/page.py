@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from irmjax.analysis.acceptance import Criteria, Verdict, assess_traffic, compared, geh
+from irmjax.analysis.acceptance import COUNT_TOPICS, Criteria, Verdict, assess_traffic
 from irmjax.analysis.diagnosis import Finding
 from irmjax.analysis.uncertainty import Uncertainty
 from irmjax.estimation.estimate import Estimate
 from irmjax.io.files import write_text
+from irmjax.problem.observations import COUNT_KINDS
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, objective_of, starting_equilibrium, traffic_of
 from irmjax.problem.traffic import Traffic
 from irmjax.report import markup, plots
 from irmjax.report.estimate import chosen_model, on_unseen_counts, validation
 from irmjax.report.map import SCRIPT, interactive_map
+from irmjax.report.worst import worst_observations
 from irmjax.run.adjust import MultiStart
 from irmjax.status import Status
 
 _LISTED = 15
-_FIT_TOPICS = "Fitted counts", "Held-out counts", "Screenlines"
+_FIT_TOPICS = *COUNT_TOPICS, "Screenlines"
 
 
 def write_report(
@@ -97,15 +99,11 @@ def _results(
     yield markup.banners(_headlines(result, verdicts))
     overview = [
         ("Objective", objective_of(problem, prior), float(result.objective)),
-        (
-            "Trips",
-            float(np.sum(np.asarray(prior.demand))),
-            float(np.sum(np.asarray(result.demand))),
-        ),
+        *(_trips(problem, prior, result, name) for name in (None, *problem.prior.class_names)),
     ]
     yield markup.table(["", "Before", "After"], overview)
     yield from validation(estimate) if estimate else ()
-    if any(seen.kind == "count" for seen in problem.observations):
+    if any(seen.kind in COUNT_KINDS for seen in problem.observations):
         yield markup.heading("Modelled against counted")
         yield markup.image(
             plots.fit(problem, result, before, criteria),
@@ -131,40 +129,17 @@ def _results(
     yield markup.paragraph(
         f"{int(result.assignments)} assignments; the final one has a relative gap of {max(float(result.relative_gap), 0):.1e}."
     )
-    yield from _worst(problem, prior, result.traffic, criteria)
+    yield from worst_observations(problem, prior, result.traffic, criteria)
     yield markup.heading("Change to the matrix")
     yield markup.image(
         plots.matrix_change(problem, result), "Cells and trip lengths, before and after"
     )
 
 
-def _worst(problem: Problem, before: Traffic, after: Traffic, criteria: Criteria) -> Iterator[str]:
-    for seen in problem.observations:
-        modelled, observed = compared(seen, after)
-        is_count = seen.kind == "count"
-        score = (
-            geh(modelled, observed, criteria.period_hours)
-            if is_count
-            else 100 * np.abs(modelled - observed) / np.maximum(observed, 1e-9)
-        )
-        columns = np.stack(
-            [observed, seen.modelled(before), seen.modelled(after), np.round(score, 1)], axis=1
-        )
-        for held, label in (False, "fitted"), (True, "held-out"):
-            at = np.flatnonzero(np.asarray(seen.held_out) == held)
-            if len(at):
-                worst = at[np.argsort(-score[at], kind="stable")[:_LISTED]]
-                rows = [
-                    (
-                        seen.name(i) + " (ceiling)" * bool(np.asarray(seen.ceiling)[i]),
-                        *columns[i].tolist(),
-                    )
-                    for i in worst
-                ]
-                yield markup.heading(f"Worst {label} {seen.kind}s ({len(worst)} of {len(at):,})")
-                yield markup.table(
-                    ["Where", "Observed", "Before", "After", "GEH" if is_count else "% error"], rows
-                )
+def _trips(problem: Problem, before: Traffic, after: Adjustment, name: str | None) -> tuple:
+    own = np.asarray(problem.prior.in_class(name))
+    totals = (float(np.asarray(traffic.demand)[own].sum()) for traffic in (before, after))
+    return f"Trips ({name})" if name else "Trips", *totals
 
 
 def _starts(starts: MultiStart) -> Iterator[str]:

@@ -16,6 +16,7 @@ from irmjax.analysis.uncertainty import Uncertainty
 from irmjax.estimation.estimate import Estimate
 from irmjax.network.network import Network
 from irmjax.network.skim import distance_skim
+from irmjax.problem.observations import COUNT_KINDS
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, traffic_of
 from irmjax.run.adjust import MultiStart
@@ -36,7 +37,9 @@ def fit(
 ) -> Figure:
     """Modelled against counted flows. `before` is the prior's equilibrium."""
     c, (figure, axes) = criteria or Criteria(), _figure(2, 4.4)
-    both = [pooled(problem, traffic_of(problem, solved), "count") for solved in (before, result)]
+    both = [
+        pooled(problem, traffic_of(problem, solved), *COUNT_KINDS) for solved in (before, result)
+    ]
     top = 1.05 * max(1e-9, *(np.nanmax(x[:2], initial=0) for x in both))
     counted, k = np.linspace(0, top, 200), c.geh**2 * c.period_hours
     reach = np.sqrt(k * counted + k**2 / 16)
@@ -76,7 +79,7 @@ def fit(
 def left_out(estimate: Estimate) -> Figure:
     """Counts against the prior's flows, and against what the other sites forecast."""
     figure, axes = _figure(2, 4.4)
-    counts = [count for count in estimate.left_out if count.kind in ("count", "screenline")]
+    counts = [count for count in estimate.left_out if count.kind in (*COUNT_KINDS, "screenline")]
     observed, prior, forecast, doubted = np.array([count[3:] for count in counts], float).T
     top = 1.05 * max(1e-9, observed.max(), prior.max(), forecast.max())
     for ax, title, flow in zip(axes, ("Prior", "Site left out"), (prior, forecast), strict=True):
@@ -118,7 +121,7 @@ def network_map(problem: Problem, result: Adjustment, criteria: Criteria | None 
     worst = np.full(network.n_links, -1.0)
     for seen in (seen for seen in problem.observations if seen.kind == "count"):
         score = geh(*compared(seen, result.traffic), c.period_hours)
-        np.maximum.at(worst, np.asarray(seen.member), score[np.asarray(seen.row)])
+        np.maximum.at(worst, np.asarray(seen.link), score[np.asarray(seen.row)])
     flow = np.asarray(result.flow)
     figure, (ax,) = _figure(1, 7.5)
     ax.add_collection(

@@ -34,6 +34,7 @@ def with_derivative(problem: Problem, run: Callable[[], Adjustment]) -> Adjustme
     result = frozen(eqx.filter_closure_convert(run))()
     model = Bilevel(problem)
     solved = Equilibrium(result.flow, result.cost, result.pair_time, result.relative_gap)
+    solved = replaced(solved, split=result.split)
     x = _minimiser(model, frozen(model.point(unknowns_of(result))), solved, result.status)
     solved = problem.equilibrium.differentiable(*model.assigned_inputs(x), solved)
     objective = model.reported(model.F(x, model.response(solved)))

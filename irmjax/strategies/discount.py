@@ -176,5 +176,5 @@ def thresholds(problem: Problem) -> Links:
     for counts in problem.observations:
         if counts.source == "flow":
             wanted = jnp.where(counts.on_one_link() & ~counts.held_out, counts.observed, 0)
-            threshold = threshold.at[counts.member].max(wanted[counts.row])
+            threshold = threshold.at[counts.link].max(wanted[counts.row])
     return threshold

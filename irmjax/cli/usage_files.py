@@ -1,0 +1,81 @@
+"""The files of select-link analysis and of skims."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from irmjax.cli.config import Settings
+from irmjax.cli.inputs import Inputs
+from irmjax.cli.output import Output
+from irmjax.equilibrium.logit import Logit
+from irmjax.equilibrium.lower_level import LowerLevel
+from irmjax.equilibrium.usage import Skims, Usage
+from irmjax.io.api import flow_table
+from irmjax.io.cells import cell_table
+from irmjax.io.faults import note
+from irmjax.io.files import optional
+from irmjax.io.omx import write_matrices
+from irmjax.network.demand import Demand
+from irmjax.network.network import Network
+from irmjax.status import Status
+
+_SELECT_FILES = "select_demand.csv", "select_flows.csv"
+
+
+def usage_files(s: Settings, inputs: Inputs) -> list[str]:
+    if s.skims == "omx":
+        optional("h5py", "--skims omx")
+    return [*_SELECT_FILES] * bool(inputs.selections) + [f"skims.{s.skims}"] * bool(s.skims)
+
+
+def write_usage(
+    output: Output, s: Settings, inputs: Inputs, level: LowerLevel, network: Network, trips: Any
+) -> None:
+    """For these `trips` of the inputs' cells, on this `network`, whose costs may be corrected."""
+    if not (inputs.selections or s.skims):
+        return
+    demand, zones = inputs.demand, inputs.zones
+    if s.skims:  # they cover pairs without trips too
+        demand = demand.padded(inputs.network, zones)
+        level = Logit(inputs.network, demand, level.scale) if isinstance(level, Logit) else level
+    demand = demand.with_trips(np.pad(trips, (0, demand.n_cells - len(trips))))
+    usage = Usage.at(network, demand, level)
+    if not usage.solved.converged:
+        cause = Status(int(usage.solved.status)).message
+        note("select-link and skims", f"not written, as their equilibrium is {cause}")
+        return
+    if inputs.selections:
+        _write_selections(output, usage, inputs.selections)
+    if s.skims:
+        _write_skims(output, demand, usage.skims(), s.skims, zones)
+
+
+def _write_selections(output: Output, usage: Usage, selections: dict[str, list[int]]) -> None:
+    network, cells, links = usage.network, [], []
+    for name, ways in selections.items():
+        found = usage.select(ways)
+        cell_header, rows = cell_table(usage.demand, demand=found.demand)
+        cells += [(name, *row) for row in rows if row[2]]
+        link_header, rows = flow_table(network, found)
+        links += [(name, *row) for row in rows]
+    output.table(_SELECT_FILES[0], ["selection", *cell_header], cells)
+    output.table(_SELECT_FILES[1], ["selection", *link_header], links)
+
+
+def _write_skims(output: Output, demand: Demand, skims: Skims, format: str, zones: list) -> None:
+    """A pair without a route is blank, and a zone to itself is zero."""
+    known = np.asarray(demand.pairs.routed) | np.equal(demand.origin, demand.destination)
+    columns = {name: np.where(known, x, np.nan) for name, x in skims._asdict().items()}
+    if format == "csv":
+        header, rows = cell_table(demand, **columns)
+        blanked = (["" if isinstance(x, float) and math.isnan(x) else x for x in r] for r in rows)
+        output.table("skims.csv", header, blanked)
+        return
+    kinds: list[Any] = list(demand.class_names) or [None]
+    matrices = {
+        f"{name}_{kind}" if kind else name: demand.with_trips(values).to_matrix(zones, kind)
+        for kind in kinds
+        for name, values in columns.items()
+    }
+    write_matrices(output.path("skims.omx"), matrices, zones)
