@@ -3,11 +3,13 @@
 The default thresholds are those of the UK's TAG unit M3.1, as reported second-hand.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from irmjax.errors import InputError, some_of
 from irmjax.network.demand import Demand
 from irmjax.network.skim import distance_skim
 from irmjax.problem.observations import COUNT_KINDS, Observations
@@ -24,7 +26,10 @@ COUNT_TOPICS = {
 
 @dataclass(frozen=True)
 class Criteria:
-    """`period_hours` converts flows to the hourly ones that GEH needs. %RMSE has no usual limit."""
+    """`period_hours` converts flows to the hourly ones that GEH needs. %RMSE has no usual limit.
+
+    `sectors` maps zones to sectors. `journey_time_margin` is in the network's unit of time.
+    """
 
     period_hours: float = 1.0
     geh: float = 5.0
@@ -36,6 +41,17 @@ class Criteria:
     trip_end_slope_error: float = 0.01
     trip_end_r2: float = 0.98
     trip_length_change: float = 0.05
+    low_flow: float = 700.0
+    high_flow: float = 2700.0
+    low_flow_error: float = 100.0
+    middle_flow_error: float = 0.15
+    high_flow_error: float = 400.0
+    flow_share: float = 0.85
+    journey_time_error: float = 0.15
+    journey_time_margin: float = 1.0
+    journey_time_share: float = 0.85
+    sector_change: float = 0.05
+    sectors: Mapping[Any, Any] | None = None
 
 
 class Verdict(NamedTuple):
@@ -75,7 +91,14 @@ def assess(problem: Problem, result: Adjustment, criteria: Criteria | None = Non
 
 
 def assess_traffic(problem: Problem, traffic: Traffic, criteria: Criteria) -> list[Verdict]:
-    return _fit(problem, traffic, criteria) + _change(problem, np.asarray(traffic.demand), criteria)
+    trips = np.asarray(traffic.demand)
+    return [
+        *_fit(problem, traffic, criteria),
+        *_change(problem, trips, criteria),
+        *_flow_bands(problem, traffic, criteria),
+        *_journey_times(problem, traffic, criteria),
+        *_sector_change(problem.prior, trips, criteria),
+    ]
 
 
 def held_out_errors(problem: Problem, *traffic: Traffic) -> list[float]:
@@ -126,6 +149,51 @@ def _fit(problem: Problem, traffic: Traffic, c: Criteria) -> list[Verdict]:
             )
         )
     return verdicts
+
+
+def _flow_bands(problem: Problem, traffic: Traffic, c: Criteria) -> list[Verdict]:
+    verdicts = []
+    for topic, (kind, held) in COUNT_TOPICS.items():
+        counts = pooled(problem, traffic, kind)
+        modelled, observed = counts[:2, counts[2] == held] / c.period_hours
+        bands = observed < c.low_flow, observed <= c.high_flow
+        margin = np.select(
+            bands, [c.low_flow_error, c.middle_flow_error * observed], c.high_flow_error
+        )
+        name = f"% within {c.low_flow_error:g}, {100 * c.middle_flow_error:g}% or {c.high_flow_error:g} an hour"
+        verdicts += _share_within(topic, name, np.abs(modelled - observed) <= margin, c.flow_share)
+    return verdicts
+
+
+def _journey_times(problem: Problem, traffic: Traffic, c: Criteria) -> list[Verdict]:
+    modelled, observed, _ = pooled(problem, traffic, "journey time", "link time")
+    margin = np.maximum(c.journey_time_error * observed, c.journey_time_margin)
+    name = f"% within {100 * c.journey_time_error:g}% or {c.journey_time_margin:g}"
+    within = np.abs(modelled - observed) <= margin
+    return _share_within("Journey times", name, within, c.journey_time_share)
+
+
+def _share_within(topic: str, name: str, within: np.ndarray, least: float) -> list[Verdict]:
+    if not len(within):
+        return []
+    share = float(within.mean())
+    return [_verdict(topic, name, 100 * share, f"> {100 * least:g}", share > least)]
+
+
+def _sector_change(prior: Demand, after: np.ndarray, c: Criteria) -> list[Verdict]:
+    """Over the pairs of sectors that have trips in the prior, for each class."""
+    if c.sectors is None:
+        return []
+    if missing := [zone for zone in prior.zone_ids if zone not in c.sectors]:
+        raise InputError(f"sectors lacks the zones {some_of(missing, len(missing))}")
+    sector = np.unique([str(c.sectors[zone]) for zone in prior.zone_ids], return_inverse=True)[1]
+    kind = np.zeros(prior.n_cells, int) if prior.vehicle_class is None else prior.vehicle_class
+    keys = [kind, sector[np.asarray(prior.origin)], sector[np.asarray(prior.destination)]]
+    pair = np.unique(np.stack(keys), axis=1, return_inverse=True)[1].ravel()
+    old, new = np.bincount(pair, np.asarray(prior.trips)), np.bincount(pair, after)
+    worst = float(np.max(np.abs(new[old > 0] / old[old > 0] - 1), initial=0))
+    limit, passed = f"≤ {100 * c.sector_change:g}", worst <= c.sector_change
+    return [_verdict("Sector to sector", "largest % change", 100 * worst, limit, passed)]
 
 
 def _change(problem: Problem, after: np.ndarray, c: Criteria) -> list[Verdict]:

@@ -3,6 +3,9 @@
 import functools
 import time
 
+import numpy as np
+
+from irmjax.analysis.plausibility import overloads
 from irmjax.cli.inputs import read_inputs, require
 from irmjax.cli.modelling import build_equilibrium
 from irmjax.cli.output import Output, basic_files
@@ -10,6 +13,7 @@ from irmjax.cli.progress import progress_bar, show
 from irmjax.cli.session import Session
 from irmjax.cli.usage_files import usage_files, write_usage
 from irmjax.equilibrium.assign import METHODS, assign, beckmann
+from irmjax.io.faults import note
 from irmjax.status import Status
 
 # Enough rounds at a time for a full route store to be noticed and grown.
@@ -45,6 +49,8 @@ def run(session: Session) -> int:
         seconds = compiled - began, time.perf_counter() - compiled
     gap, objective = float(solved.relative_gap), float(beckmann(network, solved.flow))
     output.traffic(network, demand, solved)
+    for doubt in overloads(network, np.asarray(solved.flow)):
+        note("the inputs", doubt)
     if status.converged:
         write_usage(output, s, inputs, level, network, demand.trips)
     print(

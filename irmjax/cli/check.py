@@ -1,25 +1,35 @@
 """`irmjax check`."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from irmjax.cli.inputs import read_inputs, require
+from irmjax.cli.inputs import Inputs, read_what_there_is, require
 from irmjax.cli.modelling import build_criteria, build_method, build_problem, build_starts
 from irmjax.cli.session import Session
-from irmjax.io.faults import Faults
+from irmjax.network.network import Network, per_link
+
+_SHOWN = "free_flow_time", "capacity", "b", "power", "constant", "slope", "length", "toll"
 
 
 def run(session: Session) -> int:
-    s, faults = session.settings, Faults()
+    s = session.settings
     require(s, "network")
+    inputs, faults = read_what_there_is(s)
+    if inputs.demand and not faults:
+        with faults.caught(""):
+            build_starts(s, build_problem(s, inputs))
     for build in build_method, build_criteria:
         with faults.caught(""):
             build(s)
-    with faults.caught(""):
-        inputs = read_inputs(s)
-        if inputs.demand:
-            build_starts(s, build_problem(s, inputs))
+    if inputs.network:
+        _print_summary(inputs)
     faults.raise_any()
+    print(f"no faults, {len(session.notes)} note(s)")
+    return 0
 
+
+def _print_summary(inputs: Inputs) -> None:
     network, demand = inputs.network, inputs.demand
     print(
         f"network: {sum(label is not None for label in network.link_ids):,} links, {len(network.node_ids):,} nodes"
@@ -42,5 +52,17 @@ def run(session: Session) -> int:
         print(
             f"{seen.kind}s: {len(seen.observed):,}, adding up to {np.sum(np.asarray(seen.observed)):,.10g}"
         )
-    print(f"no faults, {len(session.notes)} note(s)")
-    return 0
+    if read := [account for account in inputs.accounts if account.read_as]:
+        print("columns as understood:", *(f"  {account}" for account in read), sep="\n")
+    print("some links as read:", *(f"  {line}" for line in _some_links(network)), sep="\n")
+
+
+def _some_links(network: Network) -> Iterator[str]:
+    """The first two and the last two of the user's."""
+    own = [link for link, label in enumerate(network.link_ids) if label is not None]
+    cost, closed = network.cost, network.closed
+    names = [x for x in _SHOWN if np.any(getattr(cost, x, None))]
+    columns = {x: per_link(getattr(cost, x), network.n_links, x) for x in names}
+    for link in dict.fromkeys(own[:2] + own[-2:]):
+        values = ", ".join(f"{name} {column[link]:g}" for name, column in columns.items())
+        yield f"{network.link_name(link)}: {'closed' if closed[link] else values}"

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from irmjax.cli.options import OPTIONS, TABLES, Option
+from irmjax.cli.options import OPTIONS, TABLES, Names, Option
 from irmjax.errors import InputError
 from irmjax.io.faults import Faults
 from irmjax.io.files import read_text
@@ -97,6 +97,16 @@ def _checked(option: Option, name: str, value: Any) -> Any:
     if isinstance(kind, tuple):
         known_key(value, kind, f"{name}: ")
         return value
+    if kind is Names:
+        if not isinstance(value, dict) or not all(
+            type(x) in (str, int, dict) for x in value.values()
+        ):
+            raise InputError(f'{name} is {value!r}: it must be a table, such as {{ count = "AM" }}')
+        # TOML reads counts.link_id as a table within the table.
+        nested = {
+            f"{k}.{x}": y for k, own in value.items() if type(own) is dict for x, y in own.items()
+        }
+        return {k: str(x) for k, x in (value | nested).items() if type(x) is not dict}
     accepted, wanted = {
         float: ((int, float), "a number"),
         int: ((int,), "a whole number"),

@@ -15,6 +15,7 @@ from irmjax.cli.output import Output
 from irmjax.cli.results import ERROR_FILES, Publisher
 from irmjax.estimation.estimate import Estimate, LeftOutCount
 from irmjax.estimation.model import Model
+from irmjax.io.api import shown_costs
 from irmjax.io.files import write_text
 
 _MODEL, _VALIDATION, _COSTS = "model.toml", "validation.csv", "link_costs.csv"
@@ -28,7 +29,7 @@ _OF_THE_RUN = "out", "quiet", "resume", "max_seconds", "spreads"
 def write_estimate(publisher: Publisher, found: Estimate) -> None:
     output, network, errors = publisher.output, found.problem.network, found.errors
     output.table(_VALIDATION, LeftOutCount._fields, found.left_out)
-    cost, change = np.asarray(found.cost), found.corrections
+    cost, change = shown_costs(network, found.cost), found.corrections
     columns = np.stack(
         [cost - change, change, found.own_corrections, cost, found.flow], axis=1
     ).tolist()
@@ -72,6 +73,9 @@ def write_model(output: Output, s: Settings, model: Model) -> None:
 
 def _toml(value: Any, folder: Path) -> str:
     """JSON writes numbers, flags and text as TOML does, but for the delete character."""
+    if isinstance(value, dict):
+        entries = (f"{_toml(key, folder)} = {_toml(x, folder)}" for key, x in value.items())
+        return f"{{ {', '.join(entries)} }}"
     if isinstance(value, Path):
         value = value.parent.resolve() / value.name
         with contextlib.suppress(ValueError):  # another drive has no relative path

@@ -11,13 +11,18 @@ from irmjax.cli.classes import ClassInput, class_inputs
 from irmjax.cli.config import Settings
 from irmjax.cli.options import OPTIONS
 from irmjax.errors import InputError
+from irmjax.io.aequilibrae import DATABASE
 from irmjax.io.bounds import read_bounds
 from irmjax.io.cells import CellData
 from irmjax.io.counts import CountTable
 from irmjax.io.faults import Faults, note
 from irmjax.io.files import read_bytes
 from irmjax.io.formats import cell_data, demand_of, link_data, turn_rules
+from irmjax.io.gmns_periods import TIME_OF_DAY
+from irmjax.io.link_options import LinkOptions
 from irmjax.io.links import LinkData
+from irmjax.io.reading import Account, Reading
+from irmjax.io.sectors import read_sectors
 from irmjax.io.selections import (
     Selections,
     junctions_of,
@@ -33,8 +38,8 @@ from irmjax.network.network import Network
 from irmjax.numerics.arrays import replaced
 from irmjax.problem.observations import Observations
 
-_FILE_OPTIONS = "network", "demand", "counts", "nodes", "bounds", "turns", "select"
-_GMNS_FILES = "node.csv", "link.csv", "config.csv", MOVEMENTS, *USE_FILES
+_FILE_OPTIONS = "network", "demand", "counts", "nodes", "bounds", "turns", "select", "sectors"
+_FOLDER_FILES = "node.csv", "link.csv", "config.csv", MOVEMENTS, TIME_OF_DAY, *USE_FILES, DATABASE
 
 Matrices = dict[str | None, CellData]
 
@@ -49,13 +54,8 @@ class Inputs:
     matrices: Matrices = field(default_factory=lambda: {None: CellData("csv")})
     bounds: dict[str, Any] = field(default_factory=dict)
     selections: dict[str, list[int]] = field(default_factory=dict)
-
-    @property
-    def zones(self) -> list[Any]:
-        """Those that the files list, in their order, and then any others of the cells."""
-        return list(
-            dict.fromkeys([*(_listed_zones(self.matrices) or ()), *self.demand.sorted_zones])
-        )
+    sectors: dict[Any, Any] | None = None
+    accounts: list[Account] = field(default_factory=list)
 
 
 def require(settings: Settings, *names: str) -> None:
@@ -67,38 +67,52 @@ def require(settings: Settings, *names: str) -> None:
 
 
 def read_inputs(s: Settings) -> Inputs:
-    faults, fitting, classes = Faults(), s.command != "assign", class_inputs(s)
-    matrices = _matrices(s, classes, faults)
-    vehicles = [_with_factors(kind, matrices) for kind in classes]
-    links = counts = None
-    with faults.caught(s.network):
-        links = link_data(s.network, faults, s.nodes, s.length_unit, s.speed_unit, vehicles)
-    if fitting and s.counts:
-        with faults.caught(s.counts):
-            counts = CountTable(s.counts, faults, [kind.name for kind in vehicles])
-
-    inputs: Any = Inputs(None, None, [], matrices)  # type: ignore[arg-type]
-    if links:
-        with faults.caught(s.network):
-            _add_network(inputs, s, links, vehicles, counts, faults)
-    if inputs.network and matrices:
-        _add_demand(inputs, s, faults)
-    if inputs.network and counts:
-        with faults.caught(s.counts):
-            inputs.observations = counts.observations(inputs.network, inputs.demand)
-    if fitting and inputs.demand:
-        _add_bounds(inputs, s, classes, faults)
+    inputs, faults = read_what_there_is(s)
     faults.raise_any()
     return inputs
 
 
-def _matrices(s: Settings, classes: list[ClassInput], faults: Faults) -> Matrices:
+def read_what_there_is(s: Settings) -> tuple[Inputs, Faults]:
+    """Where there are faults, the network or the demand may be None."""
+    reading = Reading(s.sheets or {}, s.columns or {}, s.period, s.decimal)
+    faults, fitting, classes = reading.faults, s.command != "assign", class_inputs(s)
+    matrices = _matrices(s, classes, reading)
+    vehicles = [_with_factors(kind, matrices) for kind in classes]
+    options = LinkOptions(
+        s.length_unit, s.speed_unit, vehicles, s.uses, s.capacity_per, s.capacity_factor
+    )
+    links = counts = None
+    with faults.caught(s.network):
+        links = link_data(s.network, reading, options, s.nodes)
+    if fitting and s.counts:
+        with faults.caught(s.counts):
+            counts = CountTable(s.counts, reading.of("counts"), [kind.name for kind in vehicles])
+
+    inputs: Any = Inputs(None, None, [], matrices, accounts=reading.accounts)  # type: ignore[arg-type]
+    if links:
+        with faults.caught(s.network):
+            _add_network(inputs, s, links, options, counts, reading)
+    if inputs.network and matrices:
+        _add_demand(inputs, s, reading)
+    if inputs.network and counts:
+        with faults.caught(s.counts):
+            inputs.observations = counts.observations(inputs.network, inputs.demand)
+    if fitting and inputs.demand:
+        _add_bounds(inputs, s, classes, reading)
+        if s.sectors:
+            with faults.caught(s.sectors):
+                inputs.sectors = read_sectors(s.sectors, inputs.demand, reading.of("sectors"))
+    reading.finish(read_all=fitting)
+    return inputs, faults
+
+
+def _matrices(s: Settings, classes: list[ClassInput], reading: Reading) -> Matrices:
     wanted: dict[Any, Any] = {x.vehicle.name: (x.demand, x.matrix, x.lookup) for x in classes}
     found = Matrices()
     for name, (path, *choice) in (wanted or {None: (s.demand, s.matrix, s.lookup)}).items():
         if path:
-            with faults.caught(path):
-                found[name] = cell_data(path, faults, *choice)
+            with reading.faults.caught(path):
+                found[name] = cell_data(path, reading, *choice)
     return found
 
 
@@ -106,21 +120,24 @@ def _add_network(
     inputs: Inputs,
     s: Settings,
     links: LinkData,
-    vehicles: list[VehicleClass],
+    options: LinkOptions,
     counts: CountTable | None,
-    faults: Faults,
+    reading: Reading,
 ) -> None:
     """With the turns told apart wherever a rule, a count or a selection names one."""
+    faults = reading.faults
+    for data in inputs.matrices.values():
+        numbers = range(1, links.n_zones + 1)
+        if not data.zones and all(zone in numbers for cell in data.cells for zone in cell):
+            data.zones = list(numbers)
     if None in inputs.matrices:
         links.factors |= inputs.matrices[None].factors
-    network = links.network(s.network, s.toll_factor, s.distance_factor, vehicles)
-    rules, selections = (
-        turn_rules(links, network, s.turns, s.unlisted_movements, faults),
-        Selections(),
-    )
+    network = links.network(s.network, s.toll_factor, s.distance_factor, options)
+    rules = turn_rules(links, network, s.turns, s.unlisted_movements, reading)
+    selections = Selections()
     if s.select:
         with faults.caught(s.select):
-            selections |= read_selections(s.select, network, faults)
+            selections |= read_selections(s.select, network, reading.of("select"))
     if s.select_link:
         with faults.caught("--select-link"):
             selections |= selection_in(s.select_link, network)
@@ -141,9 +158,9 @@ def _with_factors(kind: ClassInput, matrices: Matrices) -> VehicleClass:
     return vehicle
 
 
-def _add_demand(inputs: Inputs, s: Settings, faults: Faults) -> None:
+def _add_demand(inputs: Inputs, s: Settings, reading: Reading) -> None:
     network, matrices, demand = inputs.network, inputs.matrices, None
-    with faults.caught(s.demand or s.config):
+    with reading.faults.caught(s.demand or s.config):
         demand = demand_of(matrices, network, s.keep_unassigned)
     # Go on with what there is, so that faults in the other files show too.
     inputs.demand = demand or demand_of(matrices, network, keep_unassigned=True)
@@ -152,14 +169,15 @@ def _add_demand(inputs: Inputs, s: Settings, faults: Faults) -> None:
 
 
 def _listed_zones(matrices: Matrices) -> list[Any] | None:
-    listed = dict.fromkeys(zone for data in matrices.values() for zone in data.zones or ())
+    own = (data.zones or () for data in matrices.values() if data.format != "csv")
+    listed = dict.fromkeys(zone for zones in own for zone in zones)
     return list(listed) or None
 
 
-def _add_bounds(inputs: Inputs, s: Settings, classes: list[ClassInput], faults: Faults) -> None:
+def _add_bounds(inputs: Inputs, s: Settings, classes: list[ClassInput], reading: Reading) -> None:
     if s.bounds:
-        with faults.caught(s.bounds):
-            inputs.bounds = read_bounds(s.bounds, inputs.demand, faults)
+        with reading.faults.caught(s.bounds):
+            inputs.bounds = read_bounds(s.bounds, inputs.demand, reading.of("bounds"))
     if frozen := [kind.vehicle.name for kind in classes if kind.frozen]:
         cells = np.asarray(inputs.demand.in_class(frozen))
         inputs.bounds["frozen"] = cells | inputs.bounds.get("frozen", False)
@@ -170,7 +188,7 @@ def input_files(settings: Settings) -> dict[str, Path]:
     files = {name: path for name in _FILE_OPTIONS if (path := getattr(settings, name))}
     if network := files.get("network"):
         folder = network.parent if network.name.lower() == "link.csv" else network
-        files |= {name: folder / name for name in _GMNS_FILES}
+        files |= {name: folder / name for name in _FOLDER_FILES}
     files |= {f"demand of {x.vehicle.name}": x.demand for x in class_inputs(settings)}
     return {role: path for role, path in files.items() if path.is_file()}
 

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import re
 import sys
 import traceback
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from typing import Any
 from irmjax import __version__
 from irmjax.cli import cluster
 from irmjax.cli.config import settings_for
-from irmjax.cli.options import GROUPS, Option
+from irmjax.cli.options import GROUPS, Names, Option
 from irmjax.cli.session import EXIT_BAD_INPUT, EXIT_STOPPED_SHORT, Session
 from irmjax.errors import InputError
 
@@ -77,6 +78,8 @@ def _arguments(option: Option, command: str) -> dict[str, Any]:
     text = option.help + ("" if default is None else f" (default: {default})")
     if option.kind is dict:
         return {"type": _named_numbers, "metavar": "NAME=X,...", "help": text}
+    if option.kind is Names:
+        return {"type": _named_texts, "action": _Merge, "metavar": "NAME=TEXT,...", "help": text}
     if isinstance(option.kind, tuple):
         return {"choices": option.kind, "help": text}
     return {
@@ -92,6 +95,21 @@ def _named_numbers(text: str) -> dict[str, float]:
         return {name.strip().replace("-", "_"): float(value) for name, value in pairs}
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not like cell=0.2,zone=0") from None
+
+
+def _named_texts(text: str) -> dict[str, str]:
+    """A comma may stand in a text, unless a name follows it."""
+    entries = [entry.partition("=") for entry in re.split(r",\s*(?=[\w.]+=)", text)]
+    if not all(equals for _, equals, _ in entries):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like NAME=TEXT,NAME=TEXT")
+    return {name.strip(): value.strip() for name, _, value in entries}
+
+
+class _Merge(argparse.Action):
+    """The flag may be given several times."""
+
+    def __call__(self, _: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        setattr(namespace, self.dest, getattr(namespace, self.dest, {}) | values)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -246,7 +246,7 @@ def build_starts(s: Settings, problem: Problem) -> np.ndarray:
 
 
 def build_criteria(s: Settings) -> Criteria:
-    known = [name for name in _fields(Criteria) if name != "period_hours"]
+    known = [name for name in _fields(Criteria) if name not in ("period_hours", "sectors")]
     return Criteria(
         s.period_hours, **numbers_only(s.acceptance, known, f"{s.config}: [acceptance] ")
     )

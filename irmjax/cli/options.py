@@ -31,11 +31,24 @@ class Option:
         return "--" + self.name.replace("_", "-")
 
 
+Names = dict[str, str]
 _POSITIVE = 1e-300
 GROUPS = {
     "inputs": [
-        Option("network", Path, None, READING, "a TNTP file, a GMNS folder, or a link table"),
-        Option("demand", Path, None, READING, "the matrix: TNTP, OMX, or a long or square table"),
+        Option(
+            "network",
+            Path,
+            None,
+            READING,
+            "a link table, a TNTP or Visum file, or a GMNS or AequilibraE folder",
+        ),
+        Option(
+            "demand",
+            Path,
+            None,
+            READING,
+            "the matrix: a long or square table, OMX, TNTP, Visum or Emme",
+        ),
         Option("counts", Path, None, FITTING, "counts and other observations: CSV or xlsx"),
         Option("nodes", Path, None, READING, "node coordinates and no_through flags"),
         Option(
@@ -49,17 +62,55 @@ GROUPS = {
             "cost per unit of length (default: the file's, or 0)",
         ),
         Option(
-            "matrix", str, None, READING, "which matrix of an OMX file, sheet, or column of trips"
+            "matrix",
+            str,
+            None,
+            READING,
+            "which matrix of several: by its name, sheet, title or column",
         ),
         Option("lookup", str, None, READING, "which zone lookup of an OMX file"),
-        Option("length_unit", ("mi", "km", "m", "ft"), None, READING, "of a GMNS network"),
-        Option("speed_unit", ("mph", "kph", "mps"), None, READING, "of a GMNS network"),
+        Option(
+            "length_unit",
+            ("mi", "km", "m", "ft"),
+            None,
+            READING,
+            "where times come from length and speed",
+        ),
+        Option("speed_unit", ("mph", "kph", "mps"), None, READING, "likewise"),
         Option(
             "keep_unassigned",
             bool,
             False,
             READING,
             "carry trips of unknown or unreachable zones through unassigned",
+        ),
+    ],
+    "how to read them": [
+        Option("sheets", Names, None, READING, "each input's sheet, as counts=AM,network=2030"),
+        Option(
+            "columns",
+            Names,
+            None,
+            READING,
+            "each field's header or position, as count=AM,counts.link_id=2; slope= says that there is none",
+        ),
+        Option(
+            "period",
+            str,
+            None,
+            READING,
+            "where a file has several: a name such as AM, or hours such as 07:00-09:00",
+        ),
+        Option("decimal", ("point", "comma"), None, READING, "the decimal mark in tables"),
+        Option("uses", str, None, READING, "the allowed uses that admit cars, as auto,hov2"),
+        Option("capacity_per", ("link", "lane"), None, READING, "what a capacity column is of"),
+        Option(
+            "capacity_factor",
+            float,
+            1.0,
+            READING,
+            "a factor on every capacity, as for a period longer than an hour",
+            _POSITIVE,
         ),
     ],
     "turns": [
@@ -288,7 +339,7 @@ GROUPS = {
         ),
         Option(
             "demand_format",
-            ("csv", "square", "tntp", "omx"),
+            ("csv", "square", "tntp", "omx", "visum-v", "visum-o", "emme"),
             None,
             SOLVING,
             "also write the matrix like this (default: as it came in)",
@@ -300,6 +351,13 @@ GROUPS = {
             SOLVING,
             "the period that counts cover, since GEH is hourly",
             _POSITIVE,
+        ),
+        Option(
+            "sectors",
+            Path,
+            None,
+            ("estimate", "adjust", "check"),
+            "a table of zone and sector, to test the change between sectors",
         ),
         Option(
             "uncertainty",

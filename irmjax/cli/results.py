@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from irmjax.analysis.acceptance import Criteria, geh, held_out_errors
 from irmjax.analysis.diagnosis import Finding, diagnose
+from irmjax.analysis.plausibility import misfits, overloads
 from irmjax.analysis.uncertainty import Uncertainty
 from irmjax.cli.inputs import Inputs
 from irmjax.cli.modelling import build_criteria
@@ -64,7 +66,7 @@ class Publisher:
 
     def __init__(self, session: Session, inputs: Inputs, further: Iterable[str] = ()) -> None:
         s, self._session, self._inputs = session.settings, session, inputs
-        self._criteria = build_criteria(s)
+        self._criteria = replace(build_criteria(s), sectors=inputs.sectors)
         self._formats = {k: s.demand_format or data.format for k, data in inputs.matrices.items()}
         names = [CHECKPOINT, "report.html", "starts.csv", "history.csv", "fit.csv", *further]
         names += [*basic_files(inputs.network), *usage_files(s, inputs)]
@@ -80,10 +82,17 @@ class Publisher:
         output, best = self.output, outcome.found.best
         demand = problem.prior.with_trips(best.demand)
         output.traffic(problem.network, demand, best)
+        if outcome.before is not None and np.isfinite(outcome.before.flow).all():
+            prior = traffic_of(problem, outcome.before)
+            for doubt in (
+                *overloads(problem.network, np.asarray(prior.flow)),
+                *misfits(problem, prior),
+            ):
+                note("the inputs", doubt)
         for name, format in self._formats.items():
             if name or format != "csv":
-                path, given = output.path(matrix_file(format, name)), self._inputs.matrices[name]
-                write_matrix(path, demand, format, given.zones, name, **given.names)
+                path = output.path(matrix_file(format, name))
+                write_matrix(path, demand, format, vehicle_class=name)
         _write_runs(output, outcome.found)
         _write_fit(output, problem, best, self._criteria)
         output.summary(

@@ -26,6 +26,7 @@ _FREE_ON_RESUME = {
     "uncertainty",
     "acceptance",
     "skims",
+    "sectors",
 }
 
 

@@ -35,7 +35,7 @@ def write_usage(
     """For these `trips` of the inputs' cells, on this `network`, whose costs may be corrected."""
     if not (inputs.selections or s.skims):
         return
-    demand, zones = inputs.demand, inputs.zones
+    demand, zones = inputs.demand, inputs.demand.listed_zones
     if s.skims:  # they cover pairs without trips too
         demand = demand.padded(inputs.network, zones)
         level = Logit(inputs.network, demand, level.scale) if isinstance(level, Logit) else level

@@ -1,9 +1,12 @@
 """Files and pandas frames in and out. A source is a path or a frame.
 
 Faults raise one `InputError` that lists them all. Assumptions are logged as warnings.
+
+Every reader takes `sheet`, `period`, `decimal` ("point" or "comma") and `columns`, which maps a
+field to a header or a position from 1, or to None if the table lacks it.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +15,12 @@ import numpy as np
 from irmjax.errors import InputError
 from irmjax.io.cells import cell_table
 from irmjax.io.counts import CountTable
-from irmjax.io.faults import Faults, note
+from irmjax.io.faults import note
 from irmjax.io.files import optional
-from irmjax.io.formats import cell_data, demand_of, link_data, turn_rules, write_matrix
-from irmjax.io.table import source_name
+from irmjax.io.formats import cell_data, demand_of, format_of, link_data, turn_rules, write_matrix
+from irmjax.io.grids import source_name
+from irmjax.io.link_options import LinkOptions
+from irmjax.io.reading import Reading
 from irmjax.io.turns import with_rules
 from irmjax.network.classes import VehicleClass
 from irmjax.network.demand import Demand
@@ -24,6 +29,16 @@ from irmjax.network.network import Network
 from irmjax.problem.observations import Observations
 
 Rows = list[tuple[Any, ...]]
+Columns = Mapping[str, Any] | None
+
+
+def _reading(role: str, sheet: Any, columns: Any, period: Any, decimal: Any) -> Reading:
+    """Columns are of this input, unless they name another."""
+    given = {} if columns is None else columns
+    if isinstance(given, Mapping):
+        given = {x if "." in x else f"{role}.{x}": header or "" for x, header in given.items()}
+    sheets = sheet if isinstance(sheet, Mapping) else {role: sheet} if sheet else {}
+    return Reading(sheets, given, None if period is None else str(period), decimal, role)
 
 
 def read_network(
@@ -37,21 +52,31 @@ def read_network(
     classes: Iterable[VehicleClass] = (),
     turns: Any = None,
     unlisted_movements: str = "free",
+    uses: Sequence[str] = (),
+    capacity_per: str | None = None,
+    capacity_factor: float = 1.0,
+    sheet: str | Mapping[str, str] | None = None,
+    columns: Columns = None,
+    period: str | None = None,
+    decimal: str | None = None,
 ) -> Network:
-    """A TNTP file, a GMNS folder or a link table. The units apply to GMNS only.
+    """A link table, a TNTP or Visum file, or a GMNS or AequilibraE folder.
 
     The file may bar `classes` from links. `turns` is a table of penalties and bans. Turns that a
-    GMNS `movement.csv` leaves out at its junctions are "free" or "banned".
+    GMNS `movement.csv` leaves out at its junctions are "free" or "banned". The other arguments
+    are the flags of the same names.
     """
-    faults, name, classes = Faults(), source_name(source), list(classes)
-    if not all(isinstance(kind, VehicleClass) for kind in classes):
-        raise InputError("classes must be a list of VehicleClass")
-    with faults.caught(name):
-        links = link_data(source, faults, nodes, length_unit, speed_unit, classes)
-        network = links.network(name, toll_factor, distance_factor, classes)
-        rules = turn_rules(links, network, turns, unlisted_movements, faults)
+    name, reading = source_name(source), _reading("network", sheet, columns, period, decimal)
+    options = LinkOptions(
+        length_unit, speed_unit, list(classes), uses, capacity_per, capacity_factor
+    )
+    with reading.faults.caught(name):
+        links = link_data(source, reading, options, nodes)
+        network = links.network(name, toll_factor, distance_factor, options)
+        rules = turn_rules(links, network, turns, unlisted_movements, reading)
         network = with_rules(network, rules, (), u_turns=True)
-    faults.raise_any()
+    reading.finish()
+    reading.faults.raise_any()
     return network
 
 
@@ -62,18 +87,23 @@ def read_demand(
     matrix: str | Mapping[str, str] | None = None,
     lookup: str | None = None,
     keep_unassigned: bool = False,
+    sheet: str | None = None,
+    columns: Columns = None,
+    period: str | None = None,
+    decimal: str | None = None,
 ) -> Demand:
-    """A TNTP or OMX file, or a long or square table.
+    """A TNTP, OMX, Visum or Emme file, or a long or square table.
 
-    `matrix` chooses an OMX matrix, a sheet or a column, and `lookup` an OMX lookup. With classes,
+    `matrix` chooses a matrix, a sheet, a block or a column, and `lookup` an OMX lookup. With classes,
     `source` or `matrix` is a dict by class name.
     """
-    faults, matrices = Faults(), {}
+    reading = _reading("demand", sheet, columns, period, decimal)
+    faults, matrices = reading.faults, {}
     names: Any = next((x for x in (source, matrix) if isinstance(x, Mapping)), [None])
     for kind in names:
         own, chosen = (x.get(kind) if isinstance(x, Mapping) else x for x in (source, matrix))
         with faults.caught(name := source_name(own)):
-            matrices[kind] = data = cell_data(own, faults, chosen, lookup)
+            matrices[kind] = data = cell_data(own, reading, chosen, lookup)
             if data.factors:
                 note(
                     name,
@@ -82,24 +112,33 @@ def read_demand(
     if len(matrices) == len(names):
         with faults.caught(name if len(names) == 1 else "the matrices"):
             demand = demand_of(matrices, network, keep_unassigned)
-    faults.raise_any()
+    reading.finish()
+    reading.faults.raise_any()
     return demand
 
 
 def read_observations(
-    source: Any, network: Network, demand: Demand | None = None
+    source: Any,
+    network: Network,
+    demand: Demand | None = None,
+    *,
+    sheet: str | None = None,
+    columns: Columns = None,
+    period: str | None = None,
+    decimal: str | None = None,
 ) -> list[Observations]:
     """Every kind of observation in a table, one set per kind."""
-    faults = Faults()
-    with faults.caught(source_name(source)):
-        found = CountTable(source, faults, network.class_names).observations(network, demand)
-    faults.raise_any()
+    reading = _reading("counts", sheet, columns, period, decimal)
+    with reading.faults.caught(source_name(source)):
+        found = CountTable(source, reading, network.class_names).observations(network, demand)
+    reading.finish()
+    reading.faults.raise_any()
     return found
 
 
-def read_counts(source: Any, network: Network) -> Observations:
+def read_counts(source: Any, network: Network, **choices: Any) -> Observations:
     """A table that holds link counts alone, or turn counts alone."""
-    found = read_observations(source, network)
+    found = read_observations(source, network, **choices)
     if len(found) > 1:
         kinds = ", ".join(observations.kind for observations in found)
         raise InputError(
@@ -116,16 +155,16 @@ def write_demand(
     zones: Iterable[Any] | None = None,
     vehicle_class: str | None = None,
 ) -> None:
-    """Write "csv", "square", "tntp" or "omx", by default as the suffix says, with `zones` in order.
+    """Write "csv", "square", "tntp", "omx", "visum-v", "visum-o" or "emme", or as the suffix says.
 
-    "csv" and "omx" hold all classes, unless one `vehicle_class` is named.
+    `zones` are by default those of the file that it was read from. "csv" and "omx" hold all classes, unless one `vehicle_class` is named.
     """
     _require_demand("write_demand", demand)
     path = Path(path)
     write_matrix(
         path,
         demand,
-        format or path.suffix[1:].lower(),
+        format or format_of(path),
         None if zones is None else plain_ids(zones),
         vehicle_class,
     )
@@ -153,8 +192,14 @@ def _frame(caller: str, header: list[str], rows: Rows) -> Any:
 
 def flow_table(network: Network, result: Any) -> tuple[list[str], Rows]:
     columns = {name: getattr(result, name) for name in ("flow", "cost") if hasattr(result, name)}
+    columns |= {"cost": shown_costs(network, columns["cost"])} if "cost" in columns else {}
     columns |= _by_class(network, result, slice(network.n_links))
     return ["from_node", "to_node", *columns], link_rows(network, *columns.values())
+
+
+def shown_costs(network: Network, cost: Any) -> np.ndarray:
+    """Infinite on closed links."""
+    return np.where(network.closed, np.inf, cost)
 
 
 def turn_table(network: Network, result: Any) -> tuple[list[str], Rows]:

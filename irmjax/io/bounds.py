@@ -6,9 +6,9 @@ import numpy as np
 
 from irmjax.errors import InputError
 from irmjax.io.cells import CELL_KEYS
-from irmjax.io.faults import Faults
+from irmjax.io.locate import read_table
 from irmjax.io.places import CLASS_KEY, class_cell
-from irmjax.io.table import read_table
+from irmjax.io.reading import Reading
 from irmjax.network.demand import Demand
 from irmjax.problem.measurements import CellFinder
 
@@ -19,11 +19,10 @@ _LIMITS = {
 }
 
 
-def read_bounds(source: Any, demand: Demand, faults: Faults) -> dict[str, np.ndarray]:
+def read_bounds(source: Any, demand: Demand, reading: Reading) -> dict[str, np.ndarray]:
     """`Problem`'s lower, upper and frozen arguments."""
     known = CELL_KEYS | _LIMITS | (CLASS_KEY if demand.class_names else {})
-    table = read_table(source, known, [[*CELL_KEYS, name] for name in _LIMITS], faults)
-    table.note_unused()
+    table = read_table(source, known, [[*CELL_KEYS, name] for name in _LIMITS], reading)
     lower, upper, frozen = (
         np.zeros(demand.n_cells),
         np.full(demand.n_cells, np.inf),

@@ -1,50 +1,33 @@
-"""A matrix as read from a file, and its long and square CSV forms."""
+"""A matrix as read from a file, and its long form: a row for each cell."""
 
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from irmjax.errors import InputError, some_of
-from irmjax.io.faults import MAX_CELLS, MAX_ZONES, Faults, note, within_limit
+from irmjax.io.faults import MAX_CELLS, note, within_limit
 from irmjax.io.files import write_csv
-from irmjax.io.table import Grid, NoHeader, Table, grids, read_table, sheet_names, source_name
+from irmjax.io.periods import PERIOD_KEY, choice_of_rows, of_one_period
+from irmjax.io.table import Table
 from irmjax.io.values import parse_id
 from irmjax.network.demand import Demand
+from irmjax.network.form import Form
 from irmjax.network.labels import Labels
 from irmjax.numerics.arrays import replaced
 
 CELL_KEYS = {
-    "origin": [
-        "origin",
-        "o_zone_id",
-        "o",
-        "orig",
-        "from",
-        "from_zone",
-        "origin_zone",
-        "origin_id",
-        "o_zone",
-        "i",
-    ],
-    "destination": [
-        "destination",
-        "d_zone_id",
-        "d",
-        "dest",
-        "to",
-        "to_zone",
-        "destination_zone",
-        "destination_id",
-        "d_zone",
-        "j",
-    ],
+    "origin": """origin o_zone_id o orig from from_zone origin_zone origin_id o_zone i ~orig_taz
+        ~origin_taz ~otaz ~from_taz ~orig_zone ~from_zone_no ~orig_id ~from_id ~from_zone_id""".split(),
+    "destination": """destination d_zone_id d dest to to_zone destination_zone destination_id d_zone j
+        ~dest_taz ~destination_taz ~dtaz ~to_taz ~dest_zone ~to_zone_no ~dest_id ~to_id ~to_zone_id""".split(),
 }
-_LONG_COLUMNS = CELL_KEYS | {
-    "trips": ["demand", "trips", "volume", "flow", "value", "vehicles", "od_flow"]
-}
+LONG_COLUMNS = CELL_KEYS | PERIOD_KEY
+LONG_COLUMNS[
+    "trips"
+] = """demand trips volume flow value vehicles od_flow ~total ~total_trips ~count
+    ~sum_of_trips ~sum_of_demand ~sum_of_volume""".split()
 
 
 @dataclass
@@ -54,102 +37,56 @@ class CellData:
     format: str
     cells: dict[tuple[Any, Any], float] = field(default_factory=dict)
     zones: list[Any] | None = None
-    names: dict[str, str] = field(default_factory=dict)
+    names: dict[str, Any] = field(default_factory=dict)
     factors: dict[str, float] = field(default_factory=dict)
 
-
-def read_matrix_table(source: Any, faults: Faults, matrix: str | None = None) -> CellData:
-    """`matrix` names a workbook's sheet, or else a long table's column of trips."""
-    sheets = sheet_names(source) if matrix else []
-    sheet = next((name for name in sheets if name.lower() == str(matrix).lower()), None)
-    if matrix and not sheet:
-        columns = CELL_KEYS | {"trips": [matrix]}
-        try:
-            return _long(read_table(source, columns, [list(columns)], faults))
-        except NoHeader:
-            if len(sheets) > 1:
-                raise InputError(
-                    f"{source}: has no sheet or column {matrix!r}; its sheets are {', '.join(sheets)}"
-                ) from None
-            note(
-                source_name(source), f"has no sheet or column {matrix!r}, so its one matrix is read"
-            )
-    try:
-        return _long(read_table(source, _LONG_COLUMNS, [list(_LONG_COLUMNS)], faults, sheet))
-    except NoHeader as error:
-        if hasattr(source, "columns"):
-            source = source.rename_axis(index="zone").reset_index()
-        squares = {}
-        for grid in grids(source, sheet):
-            if (square := _square(grid, faults)) is not None:
-                squares[grid.source] = square
-                if grid.delimiter:
-                    break
-        if len(squares) > 1:
-            raise InputError(
-                f"{source}: several sheets hold a matrix ({'; '.join(squares)}): choose one with --matrix"
-            ) from None
-        if squares:
-            return squares.popitem()[1]
-        raise InputError(
-            f"{error}. Nor is it a square matrix with the same zone ids across the top and down the side"
-        ) from None
+    @property
+    def form(self) -> Form:
+        return Form(Labels(self.zones or ()), tuple(self.factors.items()), self.names)
 
 
-def _long(table: Table) -> CellData:
+def zones_in_order(origins: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    """As the origins are listed, if they are all the zones; else ascending."""
+    listed = dict.fromkeys(origins)
+    return list(listed) if listed.keys() >= set(others) else sorted({*listed, *others})
+
+
+def read_long(table: Table, matrix: str | None) -> CellData:
     within_limit(table.source, len(table), MAX_CELLS, "cells")
+    table = of_one_period(_with_origins_filled(table), matrix, "--matrix")
     # In the path4gmns dialect a repeated cell adds up and a blank one is empty.
     dialect = table.heading("origin").lower() == "o_zone_id"
-    trips = table.numbers("trips", required=not dialect)
-    data, repeats = CellData("csv"), 0
-    pairs = zip(table.ids("origin"), table.ids("destination"), strict=True)
+    trips = table.vehicles("trips", required=not dialect)
+    data, repeats = CellData("csv"), []
+    pairs = list(zip(table.ids("origin"), table.ids("destination"), strict=True))
     for row, (pair, value) in enumerate(zip(pairs, np.nan_to_num(trips).tolist(), strict=True)):
-        if pair in data.cells and not dialect:
-            table.fault(row, f"cell {pair[0]} → {pair[1]} is given twice")
-        repeats += pair in data.cells
+        if pair in data.cells:
+            repeats.append(row)
         if None not in pair:
             data.cells[pair] = data.cells.get(pair, 0.0) + value
+    remedy = choice_of_rows(table) if repeats else ""
+    for row in [] if dialect else repeats:
+        table.fault(row, f"cell {pairs[row][0]} → {pairs[row][1]} is given twice{remedy}")
     if dialect and (repeats or np.isnan(trips).any()):
         note(
             table.source,
-            f"{repeats:,} repeated cell(s) were added up; {np.isnan(trips).sum():,} blank one(s) are empty",
+            f"{len(repeats):,} repeated cell(s) were added up; {np.isnan(trips).sum():,} blank one(s) are empty{remedy}",
         )
     return data
 
 
-def _square(grid: Grid, faults: Faults) -> CellData | None:
-    rows = list(grid.rows())
-    for top, (_, header) in enumerate(rows[:30]):
-        body = rows[top + 1 :]
-        origins = [parse_id(row[0]) for _, row in body]
-        # The corner cell may be missing, as R writes it.
-        cornerless = bool(body) and len(header) == len(body) and parse_id(header[0]) in origins
-        zones = [parse_id(cell) for cell in header[0 if cornerless else 1 :]]
-        if 2 * len(set(zones) & set(origins)) > max(len(zones), len(origins)):
-            break
-    else:
-        return None
-    if odd := (set(zones) ^ set(origins)) | ({None} & set(zones)):
-        names = some_of(sorted("a blank" if zone is None else str(zone) for zone in odd), len(odd))
-        raise InputError(
-            f"{grid.source}: a square matrix needs the same zone ids across the top and down the "
-            f"side, but only one of them has: {names}"
-        )
-    within_limit(grid.source, len(zones), MAX_ZONES, "zones")
-    if twice := [zone for zone, n in Counter(zones + origins).items() if n > 2]:
-        raise InputError(f"{grid.source}: zone {twice[0]} heads more than one row or column")
-    fields = [f"the value for destination {zone}" for zone in zones]
-    lines, cells = [line for line, _ in body], [row for _, row in body]
-    columns = {name: at for at, name in enumerate(fields, 1)}
-    table = Table(grid.source, ["", *fields], columns, lines, cells, grid.delimiter, faults)
-    for at in (at for at, row in enumerate(cells) if len(row) > len(zones) + 1):
-        table.fault(at, f"more values than the {len(zones)} zones")
-    matrix = np.nan_to_num(np.stack([table.numbers(name) for name in fields], axis=1))
-    found = {
-        (origins[i], zones[j]): float(matrix[i, j])
-        for i, j in zip(*np.nonzero(matrix), strict=True)
-    }
-    return CellData("square", found, zones)
+def _with_origins_filled(table: Table) -> Table:
+    """A pivot table names each origin once, on its first row."""
+    origins = [parse_id(cell) for cell in table.peek("origin")]
+    named = [origin for origin in origins if origin is not None]
+    if len(named) == len(origins) or origins[0] is None or len(set(named)) < len(named):
+        return table
+    blank = [row for row, origin in enumerate(origins) if origin is None]
+    table.note_rows(blank, "a blank origin is taken from the row above")
+    filled = list(table.cells("origin"))
+    for row in blank:
+        filled[row] = filled[row - 1]
+    return table.with_cells("origin", filled)
 
 
 def cell_rows(demand: Demand, *columns: Any) -> list[tuple[Any, ...]]:
@@ -163,6 +100,15 @@ def cell_table(cells: Demand, /, **columns: Any) -> tuple[list[str], list[tuple[
     return ["origin", "destination", *columns], cell_rows(cells, *columns.values())
 
 
+def cells_by_origin(demand: Demand, zones: list[Any]) -> dict[Any, list[tuple[Any, float]]]:
+    """For every zone, in this order, its destinations and their trips."""
+    place = {zone: at for at, zone in enumerate(zones)}
+    found: dict[Any, list[tuple[Any, float]]] = {zone: [] for zone in zones}
+    for origin, *entry in sorted(cell_rows(demand, demand.trips), key=lambda x: place[x[1]]):
+        found[origin].append((entry[0], entry[1]))
+    return found
+
+
 def cells_of_class(demand: Demand, name: str) -> Demand:
     """Enough of one class's matrix to write it. It cannot be assigned."""
     own, fields = np.asarray(demand.in_class([name])), ("trips", "origin", "destination")
@@ -170,13 +116,12 @@ def cells_of_class(demand: Demand, name: str) -> Demand:
     zones, ends = np.unique([kept["origin"], kept["destination"]], return_inverse=True)
     kept |= dict(zip(fields[1:], ends.reshape(2, -1), strict=True))
     ids = Labels(demand.zone_ids[zone] for zone in zones)
-    return replaced(demand, **kept, zone_ids=ids, vehicle_class=None, class_names=())
+    forms = tuple((None, x) for kind, x in demand.forms if str(kind).lower() == name.lower())
+    return replaced(demand, **kept, zone_ids=ids, vehicle_class=None, class_names=(), forms=forms)
 
 
-def write_long(path: Path, demand: Demand) -> None:
-    write_csv(path, *cell_table(demand, demand=demand.trips))
-
-
-def write_square(path: Path, demand: Demand, zones: list[Any]) -> None:
-    rows = zip(zones, demand.to_matrix(zones), strict=True)
-    write_csv(path, ["zone", *zones], ([zone, *row.tolist()] for zone, row in rows))
+def write_long(path: Path, demand: Demand, zones: Sequence[Any] = ()) -> None:
+    """Any of `zones` that no cell names gets an empty cell to itself."""
+    header, rows = cell_table(demand, demand=demand.trips)
+    kind = demand.class_names[:1]
+    write_csv(path, header, rows + [(x, x, 0.0, *kind) for x in zones if x not in demand.zone_ids])

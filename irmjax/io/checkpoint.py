@@ -36,6 +36,8 @@ _IMPLIED = {
     "unlisted_movements": "free",
     "select": None,
     "select_link": None,
+    **dict.fromkeys(("sheets", "columns", "period", "decimal", "uses", "capacity_per")),
+    "capacity_factor": 1.0,
 }
 
 

@@ -1,8 +1,6 @@
 """Tables of counts and other observations, GMNS `measurement.csv` among them."""
 
 import contextlib
-import dataclasses
-import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,11 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irmjax.errors import InputError, some_of
-from irmjax.io.faults import Faults, note
-from irmjax.io.links import LINK_KEYS
+from irmjax.io.count_places import NoSuchLink, counted_links
+from irmjax.io.count_rows import is_path4gmns, kinds_in, read_count_rows
+from irmjax.io.directions import AB, BA, BOTH
+from irmjax.io.faults import note
+from irmjax.io.periods import choice_of_rows
 from irmjax.io.places import TURN_KEYS, class_cell, names_a_turn, turn_in
-from irmjax.io.table import Table, read_table
-from irmjax.io.values import is_blank
+from irmjax.io.reading import Reading
+from irmjax.io.table import Table
 from irmjax.network.demand import Demand
 from irmjax.network.finding import link_finder, turn_finder, turn_label, turn_numberer
 from irmjax.network.network import Network
@@ -29,42 +30,7 @@ from irmjax.problem.measurements import (
 from irmjax.problem.observations import Observations, Source, observe
 from irmjax.problem.sites import count_sites, turn_sites
 
-_COLUMNS = (
-    LINK_KEYS
-    | TURN_KEYS
-    | {
-        # A bare "id" column usually numbers the counts, not the links.
-        "link": [name for name in LINK_KEYS["link"] if name != "id"],
-        "value": [
-            "count",
-            "count1",
-            "counts",
-            "volume",
-            "flow",
-            "observed",
-            "observed_flow",
-            "obs_volume",
-            "traffic_count",
-            "vehicles",
-            "value",
-        ],
-        "type": ["measurement_type", "observation_type", "kind"],
-        "origin": ["o_zone_id", "origin"],
-        "destination": ["d_zone_id", "destination"],
-        "zone": ["zone_id", "zone"],
-        "low": ["min_length"],
-        "high": ["max_length"],
-        "spread": ["spread", "sd", "std", "sigma", "standard_deviation"],
-        "ceiling": ["ceiling", "upper_bound_flag", "upper_bound"],
-        "held_out": ["held_out", "hold_out", "validation"],
-        "screenline": ["screenline", "group"],
-        "name": ["name", "site_name", "label", "station"],
-        "site": ["site", "site_id"],
-    }
-)
-_PLACES = [("from", "to"), ("link",), ("type",), ("from_link", "to_link")]
 _ID_KEYS = *TURN_KEYS, "link", "origin", "destination", "zone", "screenline", "name", "site"
-_KIND_NAMES = {"": "count", "link": "count", "screenline": "count", "turn": "turn count"}
 _SOURCES: dict[str, Source] = {
     "count": "flow",
     "turn count": "flow",
@@ -93,23 +59,22 @@ class _Entry(NamedTuple):
 class CountTable:
     """The rows of a count file, checked as far as can be without the network."""
 
-    def __init__(self, source: Any, faults: Faults, classes: Sequence[str] = ()) -> None:
-        self.table = table = _read(source, faults, classes)
+    def __init__(self, source: Any, reading: Reading, classes: Sequence[str] = ()) -> None:
+        self.table = table = read_count_rows(source, reading, classes)
         self.value, self.spread = table.numbers("value"), table.numbers("spread")
         self.band = table.numbers("low"), table.numbers("high")
         self.ceiling, self.held_out = table.flags("ceiling"), table.flags("held_out")
         self.ids = {key: table.ids(key, required=False) for key in _ID_KEYS}
-        kinds = [re.sub(r"[\s_-]+", " ", str(cell)).lower() for cell in table.cells("type")]
-        self.kinds = [_KIND_NAMES.get(kind, kind) for kind in kinds]
+        self.kinds, self.ways = kinds_in(table), table.cells("direction")
         for row, kind in enumerate(self.kinds):
             if kind == "count" and names_a_turn(self._ids_in(row)):
                 self.kinds[row] = "turn count"
-        self.dialect = table.heading("type").lower() == "measurement_type" and "from" in table
+        self.dialect = is_path4gmns(table)
+        if self.dialect and "link" in table:
+            note(table.source, f"{table.heading('link')!r} is not used in rows that have end nodes")
         for row in np.flatnonzero(self.spread == 0).tolist():
             table.fault(row, "the spread is zero: leave it blank for the default")
             self.spread[row] = np.nan
-        if "type" not in table:
-            table.note_unused()
         if np.isnan(self.value).all():
             raise InputError(
                 f"{table.source}: no usable count: {'every value is blank' if len(table) else 'there are no rows'}"
@@ -139,17 +104,23 @@ class CountTable:
                     where, pairs = turn_in(self._ids_in(row), find_turn)
                     members, name = number(pairs), turn_label(where)
                 else:
-                    members, name = self._members(row, kind, classes, find, cells, distance)
+                    members, name = self._members(
+                        row, kind, classes, network, find, cells, distance
+                    )
             except InputError as error:
-                table.fault(row, str(error))
+                if isinstance(error, NoSuchLink) and self._is_idle_direction(row):
+                    table.note_rows([row], "not used, as a direction with no link and no traffic")
+                else:
+                    table.fault(row, str(error))
                 continue
             flags = bool(self.ceiling[row]), bool(self.held_out[row]), classes
             label = with_class(str(self.ids["name"][row] or self.ids["site"][row] or name), classes)
             entries.append(
                 _Entry(row, kind, members, label, self.value[row], self.spread[row], *flags)
             )
-        entries = self._with_screenlines(entries)
+        entries = self._with_screenlines(self._one_for_each_direction(entries))
         _note_oddities(table, entries)
+        _note_copies(table, entries, network)
         by_kind = ([e for e in entries if e.kind == kind and e.value == e.value] for kind in KINDS)
         return [self._packed(own, network, demand) for own in by_kind if own]
 
@@ -180,6 +151,7 @@ class CountTable:
         row: int,
         kind: str,
         classes: tuple[str, ...] | None,
+        network: Network,
         find: Callable[[Any], list[int]],
         cells: CellFinder | None,
         distance: Any,
@@ -188,26 +160,9 @@ class CountTable:
         if kind not in _SOURCES:
             raise InputError(f"the kind {kind!r} is none of: {', '.join(KINDS)}")
         if kind in ("count", "link time"):
-            ends, link = (ids["from"], ids["to"]), ids["link"]
-            if ends == (None, None) and link is None:
-                raise InputError(f"the {kind} names no link")
-            keys = [ends] * (ends != (None, None))
             # The dialect's link_id is not to be trusted beside end nodes.
-            keys += [link] * (link is not None and not (self.dialect and keys))
-            name = " ".join(
-                f"{key[0]} → {key[1]}" if key is ends else f"link {key}" for key in keys
-            )
-            links = sorted(set.intersection(*(set(find(key)) for key in keys)))
-            if not links:
-                turned = (
-                    " (there is one the other way)" if find(ends[::-1]) and not find(ends) else ""
-                )
-                raise InputError(f"the {kind} is on no link of the network: {name}{turned}")
-            if len(links) > 1 and kind == "link time":
-                raise InputError(
-                    f"{name} is more than one link: give the link id and both end nodes"
-                )
-            return links, name
+            ids |= {"link": None} if self.dialect and ids["from"] is not None else {}
+            return counted_links(network, find, ids, kind, self.ways[row])
         if cells is None:
             raise InputError(f"a {kind} needs the demand matrix")
         if kind == "journey time":
@@ -224,6 +179,29 @@ class CountTable:
         own = ids["origin" if kind == "production" else "destination"]
         zone = ids["zone"] if own is None else own
         return cells.trip_end(zone, kind == "production", classes), f"zone {zone}"
+
+    def _is_idle_direction(self, row: int) -> bool:
+        return self.ways[row] in (AB, BA) and not self.value[row] > 0
+
+    def _one_for_each_direction(self, entries: list[_Entry]) -> list[_Entry]:
+        """Rows that name different directions must not land on the same links."""
+        ways = defaultdict(set)
+        for e in entries:
+            if self.ways[e.row] not in (None, BOTH) and not self._is_idle_direction(e.row):
+                ways[e.kind, *e.members].add(self.ways[e.row])
+        kept = []
+        for e in entries:
+            way, others = self.ways[e.row], ways[e.kind, *e.members] - {self.ways[e.row]}
+            if not others or way in (None, BOTH):
+                kept.append(e)
+            elif self._is_idle_direction(e.row):
+                self.table.note_rows(
+                    [e.row], "not used, as a direction with no link and no traffic"
+                )
+            else:
+                cause = f"{e.name} is one direction, but its rows name several: give each its own end nodes"
+                self.table.fault(e.row, cause)
+        return kept
 
     def _with_screenlines(self, entries: list[_Entry]) -> list[_Entry]:
         """One value on a group of rows is its total. With a value on every row, each is fitted,
@@ -263,46 +241,6 @@ class CountTable:
         return result
 
 
-def _read(source: Any, faults: Faults, classes: Sequence[str]) -> Table:
-    """A column for each class becomes a row for each."""
-    by_class = {
-        f"value of {x}": [f"count_{x}", x, f"{x}_count", f"flow_{x}", f"volume_{x}"]
-        for x in classes
-    }
-    needs = [(*place, value) for value in ("value", *by_class) for place in _PLACES]
-    table = read_table(source, _COLUMNS | by_class, needs, faults)
-    if not classes and "class" in table:
-        heading = table.heading("class")
-        note(
-            table.source,
-            f"no classes are defined, so {heading!r} is not used: every count is of all vehicles",
-        )
-        del table.columns["class"]
-    wide = {
-        name: table.cells(f"value of {name}") for name in classes if f"value of {name}" in table
-    }
-    if not wide:
-        return table
-    if "class" in table:
-        raise InputError(
-            f"{table.source}: give a class column or a column for each class, not both"
-        )
-    totals, width = table.cells("value"), len(table.header)
-    if "value" in table and len(wide) == len(classes):
-        note(table.source, f"{table.heading('value')!r} is used only where a class is blank")
-    lines, rows = [], []
-    for at, (line, row) in enumerate(zip(table.lines, table.rows, strict=True)):
-        given = [(cells[at], name) for name, cells in wide.items() if not is_blank(cells[at])]
-        if not given or (len(given) < len(classes) and not is_blank(totals[at])):
-            given.append((totals[at], ""))
-        lines += [line] * len(given)
-        rows += [[*row[:width], *[""] * (width - len(row)), *pair] for pair in given]
-    columns = table.columns | {"total": table.columns.get("value", width)}
-    columns |= {"value": width, "class": width + 1}
-    header = [*table.header, "the count", "the class"]
-    return dataclasses.replace(table, header=header, columns=columns, lines=lines, rows=rows)
-
-
 def _note_oddities(table: Table, entries: list[_Entry]) -> None:
     valued = [entry for entry in entries if entry.value == entry.value]
     times = Counter((entry.kind, entry.classes, *entry.members) for entry in valued)
@@ -317,5 +255,21 @@ def _note_oddities(table: Table, entries: list[_Entry]) -> None:
     }
     for what, odd in oddities.items():
         if odd:
-            places = (f"{entry.name} (line {table.lines[entry.row]})" for entry in odd)
-            note(table.source, f"{what}: {some_of(places, len(odd))}")
+            places = (f"{entry.name} ({table.place(entry.row)})" for entry in odd)
+            remedy = choice_of_rows(table) if "more than once" in what else ""
+            note(table.source, f"{what}: {some_of(places, len(odd))}{remedy}")
+
+
+def _note_copies(table: Table, entries: list[_Entry], network: Network) -> None:
+    counts = {
+        (network.from_node[e.members[0]], network.to_node[e.members[0]], e.classes): e.value
+        for e in entries
+        if e.kind == "count" and len(e.members) == 1 and e.value > 0
+    }
+    equal = [x == counts[b, a, k] for (a, b, k), x in counts.items() if (b, a, k) in counts]
+    if equal and 2 * sum(equal) >= len(equal):
+        note(
+            table.source,
+            f"{sum(equal) // 2:,} of {len(equal) // 2:,} road(s) have the same count both ways. If that is "
+            "a two-way total copied onto each, give it once, with `both` in a direction column",
+        )

@@ -26,9 +26,12 @@ class Faults:
         return bool(self._messages)
 
     def add(self, source: object, cause: str, place: str = "") -> None:
+        message = f"{source}{', ' if place else ''}{place}: {cause}"
+        if message in self._messages:  # as for both directions of one row
+            return
         self._counts[str(source)] += 1
         if self._counts[str(source)] <= _SHOWN_PER_SOURCE:
-            self._messages.append(f"{source}{', ' if place else ''}{place}: {cause}")
+            self._messages.append(message)
 
     @contextlib.contextmanager
     def caught(self, source: object) -> Iterator[None]:

@@ -1,111 +1,119 @@
 """Choosing the reader or writer that suits a source."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from irmjax.errors import InputError, some_of
-from irmjax.io import tntp
-from irmjax.io.cells import CellData, cells_of_class, read_matrix_table, write_long, write_square
-from irmjax.io.faults import MAX_ZONES, Faults, within_limit
-from irmjax.io.files import optional, read_bytes
+from irmjax.io import aequilibrae, emme, tntp, visum_matrix, visum_net
+from irmjax.io.cells import CellData, cells_of_class, write_long
+from irmjax.io.faults import MAX_ZONES, note, within_limit
+from irmjax.io.files import optional, read_bytes, read_text
+from irmjax.io.foreign import refuse_foreign
 from irmjax.io.gmns import read_gmns_links
-from irmjax.io.links import NODE_COLUMNS, LinkData, coordinates_of, read_link_table
+from irmjax.io.grids import grids_of, is_frame, source_name
+from irmjax.io.link_options import LinkOptions
+from irmjax.io.link_table import link_table, links_in
+from irmjax.io.links import LinkData
+from irmjax.io.matrix_tables import read_matrix_table
+from irmjax.io.nodes import add_nodes
 from irmjax.io.omx import HDF5_START, read_omx, write_omx
-from irmjax.io.table import read_table, source_name
-from irmjax.io.turns import read_movements, read_turns
-from irmjax.network.classes import VehicleClass
+from irmjax.io.reading import Reading
+from irmjax.io.square import write_square
+from irmjax.io.turns import read_turns
 from irmjax.network.demand import Demand
+from irmjax.network.form import Form
 from irmjax.network.layout import Rules
 from irmjax.network.network import Network
+from irmjax.numerics.arrays import replaced
 
 MATRIX_FILES = {
     "csv": "demand.csv",
     "square": "demand_square.csv",
     "tntp": "demand.tntp",
     "omx": "demand.omx",
+    "visum-v": "demand.mtx",
+    "visum-o": "demand.fma",
+    "emme": "demand.311",
 }
+_NUMBERED_ZONES = "tntp", "visum-v", "visum-o", "emme"
 
 
-def _is_tntp(source: Any) -> bool:
-    if hasattr(source, "columns"):
-        return False
-    path = Path(source)
-    is_workbook = read_bytes(path, 2) in (b"PK", b"\xd0\xcf")
-    return path.suffix.lower() == ".tntp" or (not is_workbook and tntp.looks_like_tntp(path))
+def _text_of(source: Any) -> str:
+    """Nothing for a frame or a workbook."""
+    if is_frame(source):
+        return ""
+    refuse_foreign(path := Path(source))
+    return "" if read_bytes(path, 3) == b"PK\x03" else read_text(path)
 
 
-def link_data(
-    source: Any,
-    faults: Faults,
-    nodes: Any,
-    length_unit: str | None,
-    speed_unit: str | None,
-    classes: Sequence[VehicleClass] = (),
-) -> LinkData:
-    path = Path("-" if hasattr(source, "columns") else source)
+def _is_tntp(source: Any, text: str) -> bool:
+    return not is_frame(source) and (
+        Path(source).suffix.lower() == ".tntp" or tntp.looks_like_tntp(text)
+    )
+
+
+def link_data(source: Any, reading: Reading, options: LinkOptions, nodes: Any) -> LinkData:
+    path, own = Path("-" if is_frame(source) else source), reading.of("network")
     if path.name.lower() == "link.csv" and path.with_name("node.csv").exists():
         path = path.parent
+    if path.is_dir() and (path / aequilibrae.DATABASE).exists():
+        path /= aequilibrae.DATABASE
     if path.is_dir():
-        links = read_gmns_links(path, faults, length_unit, speed_unit, classes)
-    elif _is_tntp(source):
-        links = tntp.read_tntp_links(path, faults)
+        links = read_gmns_links(path, own, options)
+    elif not is_frame(source) and read_bytes(path, 20).startswith(aequilibrae.SQLITE_START):
+        links = aequilibrae.read_aequilibrae(path, own, options)
+    elif _is_tntp(source, text := _text_of(source)):
+        links = tntp.read_tntp_links(path, reading.faults)
         beside = path.with_name(re.sub(r"net(?=\.\w+$)", "node", path.name, flags=re.I))
-        if nodes is None and beside != path and beside.exists():
-            nodes = beside
+        nodes = beside if nodes is None and beside != path and beside.exists() else nodes
+    elif visum_net.START.match(text):
+        links = visum_net.read_visum_net(path, text, own, options)
+    elif emme.START.match(text):
+        raise InputError(
+            f"{path}: an Emme batch file holds no delay functions, so it gives no times or capacities: "
+            "export the links as a table with free_flow_time and capacity"
+        )
     else:
-        links = read_link_table(source, faults, classes)
+        table = link_table(source_name(source), grids_of(source, own), own, options)
+        links = links_in(table, options)
     if nodes is not None:
-        _add_nodes(links, nodes, faults)
+        add_nodes(links, nodes, reading.of("nodes"))
     return links
 
 
 def turn_rules(
-    links: LinkData, network: Network, turns: Any, unlisted: str, faults: Faults
+    links: LinkData, network: Network, turns: Any, unlisted: str, reading: Reading
 ) -> Rules:
-    """A GMNS folder's movements, and a table of `turns`, which overrides them."""
+    """Those of the network's own files, and a table of `turns`, which overrides them."""
     rules = Rules()
-    if links.movements and links.uses:
-        with faults.caught(links.movements):
-            rules |= read_movements(links.movements, network, links.uses, unlisted, faults)
+    if links.turns:
+        with reading.faults.caught(""):
+            rules |= links.turns(network, unlisted)
     if turns is not None:
-        with faults.caught(source_name(turns)):
-            rules |= read_turns(turns, network, faults)
+        with reading.faults.caught(source_name(turns)):
+            rules |= read_turns(turns, network, reading.of("turns"))
     return rules
 
 
-def _add_nodes(links: LinkData, source: Any, faults: Faults) -> None:
-    if not hasattr(source, "columns") and Path(source).suffix.lower() in (".tntp", ".txt"):
-        links.coordinates = tntp.read_tntp_nodes(Path(source), faults)
-        return
-    table = read_table(
-        source,
-        NODE_COLUMNS | {"no_through": ["no_through", "centroid", "is_centroid"]},
-        [["node"]],
-        faults,
-    )
-    table.note_unused()
-    links.coordinates = coordinates_of(table)
-    linked = {*links.from_node, *links.to_node}
-    flagged = zip(table.ids("node"), table.flags("no_through"), strict=True)
-    links.no_through += [node for node, blocked in flagged if blocked and node in linked]
-
-
-def cell_data(source: Any, faults: Faults, matrix: str | None, lookup: str | None) -> CellData:
-    if not hasattr(source, "columns") and read_bytes(Path(source), 4) == HDF5_START:
-        data = read_omx(Path(source), faults, matrix, lookup)
+def cell_data(source: Any, reading: Reading, matrix: str | None, lookup: str | None) -> CellData:
+    name, reading = source_name(source), reading.of("demand")
+    if not is_frame(source) and read_bytes(Path(source), 4) == HDF5_START:
+        data = read_omx(Path(source), reading, matrix, lookup)
+    elif _is_tntp(source, text := _text_of(source)):
+        data = tntp.read_tntp_cells(Path(source), reading.faults)
+    elif visum_matrix.START.match(text):
+        data = visum_matrix.read_visum_matrix(Path(source), text, reading.faults)
+    elif emme.START.match(text):
+        data = emme.read_emme_matrix(Path(source), text, reading, matrix)
     else:
-        data = (
-            tntp.read_tntp_cells(Path(source), faults)
-            if _is_tntp(source)
-            else read_matrix_table(source, faults, matrix)
-        )
-    within_limit(
-        source_name(source), len({zone for cell in data.cells for zone in cell}), MAX_ZONES, "zones"
-    )
+        data = read_matrix_table(source, reading, matrix)
+    if matrix and data.format in ("tntp", "visum-v", "visum-o"):
+        note(name, f"it holds one matrix, so {matrix!r} chooses nothing")
+    within_limit(name, len({zone for cell in data.cells for zone in cell}), MAX_ZONES, "zones")
     if not any(data.cells.values()):
-        raise InputError(f"{source_name(source)}: the matrix holds no trips")
+        raise InputError(f"{name}: the matrix holds no trips")
     return data
 
 
@@ -116,9 +124,11 @@ def demand_of(
     origin, destination = zip(*(cell for x in matrices.values() for cell in x.cells), strict=True)
     trips = [value for data in matrices.values() for value in data.cells.values()]
     classes: Any = None if None in matrices else [k for k, x in matrices.items() for _ in x.cells]
-    return Demand(
+    demand = Demand(
         network, origin, destination, trips, classes=classes, keep_unassigned=keep_unassigned
     )
+    forms = ((name, data.form) for name, data in matrices.items())
+    return replaced(demand, forms=tuple(own for own in forms if own[1] != Form()))
 
 
 def matrix_file(format: str, vehicle_class: str | None) -> str:
@@ -126,14 +136,20 @@ def matrix_file(format: str, vehicle_class: str | None) -> str:
     return name.replace("demand", f"demand_{vehicle_class}") if vehicle_class else name
 
 
+def format_of(path: Path) -> str:
+    """By the suffix, where a CSV file is long."""
+    by_suffix = {Path(name).suffix: format for format, name in reversed(MATRIX_FILES.items())}
+    return by_suffix.get(path.suffix.lower(), path.suffix[1:].lower())
+
+
 def check_writable(path: Path, format: str, zones: list[Any]) -> None:
     if format not in MATRIX_FILES:
         raise InputError(f"{path}: the format {format!r} is none of: {', '.join(MATRIX_FILES)}")
     if format == "omx":
         optional("h5py", path)
-    if format == "tntp" and (named := [zone for zone in zones if not isinstance(zone, int)]):
+    if format in _NUMBERED_ZONES and (named := [x for x in zones if not isinstance(x, int)]):
         raise InputError(
-            f"{path}: TNTP needs whole-number zone ids, not {some_of(named, len(named))}"
+            f"{path}: {format.upper()} needs whole-number zone ids, not {some_of(named, len(named))}"
         )
 
 
@@ -141,22 +157,29 @@ def write_matrix(
     path: Path,
     demand: Demand,
     format: str,
-    zones: list[Any] | None,
+    zones: list[Any] | None = None,
     vehicle_class: str | None = None,
-    **omx_names: str,
 ) -> None:
     """Of one class, or of all where the format can hold several."""
     if vehicle_class is not None:
         demand = cells_of_class(demand, vehicle_class)
-    if len(demand.class_names) > 1 and format in ("square", "tntp"):
+    if len(demand.class_names) > 1 and format not in ("csv", "omx"):
         raise InputError(f"{path}: this format holds one matrix: name a vehicle_class")
-    zones = zones or sorted(demand.zone_ids, key=lambda zone: (isinstance(zone, str), zone))
+    zones = zones or demand.listed_zones
+    if missing := sorted(set(demand.zone_ids) - set(zones), key=str):
+        raise InputError(f"`zones` lacks {some_of(missing, len(missing))}")
     check_writable(path, format, zones)
+    form = demand.forms[0][1] if demand.forms else Form()
+    names = dict(form.names)
     if format == "csv":
-        write_long(path, demand)
+        write_long(path, demand, zones)
     elif format == "square":
         write_square(path, demand, zones)
     elif format == "tntp":
-        tntp.write_tntp_cells(path, demand, zones)
+        tntp.write_tntp_cells(path, demand, zones, dict(form.factors))
+    elif format == "omx":
+        write_omx(path, demand, zones, names.get("matrix", "demand"), names.get("lookup", "zone"))
+    elif format == "emme":
+        emme.write_emme_matrix(path, demand, zones, names)
     else:
-        write_omx(path, demand, zones, **omx_names)
+        visum_matrix.write_visum_matrix(path, demand, zones, names, format[-1].upper())

@@ -1,189 +1,132 @@
-"""GMNS folders: the 0.96 specification and the path4gmns dialect."""
+"""GMNS folders: the 0.96 specification, and the dialects of Path4GMNS, DTALite and osm2gmns."""
 
-import re
-from collections import defaultdict
-from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from irmjax.errors import InputError
-from irmjax.io.faults import Faults, note
-from irmjax.io.links import (
-    LINK_KEYS,
-    NODE_COLUMNS,
-    LinkData,
-    coordinates_of,
-    filled,
-    link_ids,
-    preload_of,
-)
-from irmjax.io.table import Table, read_table
-from irmjax.io.turns import MOVEMENTS
-from irmjax.io.uses import Uses
-from irmjax.network.classes import VehicleClass
+from irmjax.io.directions import one_way_rows
+from irmjax.io.faults import note
+from irmjax.io.gmns_periods import BY_PERIOD, period_columns, with_time_of_day
+from irmjax.io.gmns_zones import ZONE_COLUMNS, add_zones
+from irmjax.io.link_options import LinkOptions
+from irmjax.io.links import LINK_KEYS, LinkData, curve_of, filled, link_ids, numbered
+from irmjax.io.locate import read_table
+from irmjax.io.nodes import NODE_COLUMNS, coordinates_of
+from irmjax.io.reading import Reading
+from irmjax.io.table import Table
+from irmjax.io.turns import MOVEMENTS, read_movements
+from irmjax.io.units import METRES, METRES_PER_HOUR, minutes_per_unit, unit_in
+from irmjax.io.uses import Uses, definitions_in
+from irmjax.io.values import is_blank, parse_id
 
-_LINK_COLUMNS = {
+_LINK_COLUMNS = BY_PERIOD | {
     "link": ["link_id"],
     "from": ["from_node_id", *LINK_KEYS["from"]],
     "to": ["to_node_id", *LINK_KEYS["to"]],
-    "time": ["VDF_fftt1", "VDF_fftt"],
-    "link_capacity": ["VDF_cap1", "VDF_cap"],
-    "b": ["VDF_alpha1", "VDF_alpha"],
-    "power": ["VDF_beta1", "VDF_beta"],
-    "preload": ["VDF_preload1", "VDF_preload", "preload"],
-    **{
-        name: [name]
-        for name in (
-            "directed",
-            "length",
-            "free_speed",
-            "capacity",
-            "lanes",
-            "toll",
-            "allowed_uses",
-        )
-    },
+    "length": ["length", "~vdf_length_mi", "~length_in_mile"],
+    "directed": ["directed"],
+    "direction": ["direction"],
+    "dir_flag": ["dir_flag"],
+    "kind": ["facility_type", "~link_type_name"],
 }
-_NODE_COLUMNS = NODE_COLUMNS | {"zone": ["zone_id"], "type": ["node_type"]}
-_METRES = {
-    r"mi(les?)?": 1609.344,
-    r"km|kilomet(er|re)s?": 1000.0,
-    r"m|met(er|re)s?": 1.0,
-    r"ft|foot|feet": 0.3048,
-}
-_METRES_PER_HOUR = {
-    r"mph|mi(les?)?(per)?h(ou)?r?": 1609.344,
-    r"kph|kmph|(km|kilomet(er|re)s?)(per)?h(ou)?r?": 1000.0,
-    r"mps|ms": 3600.0,
-}
-_IMPLAUSIBLE_MEDIAN_METRES = 50_000
+# No lane carries more in an hour.
+_MOST_PER_LANE = 2600
 
 
-def read_gmns_links(
-    folder: Path,
-    faults: Faults,
-    length_unit: str | None,
-    speed_unit: str | None,
-    classes: Sequence[VehicleClass] = (),
-) -> LinkData:
-    nodes = read_table(folder / "node.csv", _NODE_COLUMNS, [["node"]], faults)
-    table = read_table(folder / "link.csv", _LINK_COLUMNS, [["from", "to"]], faults)
-    ids, known = link_ids(table), set(nodes.ids("node"))
-    ends = table.ids("from"), table.ids("to")
+def read_gmns_links(folder: Path, reading: Reading, options: LinkOptions) -> LinkData:
+    reading.folders.append(folder)
+    nodes = read_table(folder / "node.csv", NODE_COLUMNS | ZONE_COLUMNS, [["node"]], reading)
+    columns = _LINK_COLUMNS | period_columns(folder / "link.csv", reading)
+    table = read_table(folder / "link.csv", columns, [["from", "to"]], reading)
+    _note_directions(table)
+    table = one_way_rows(with_time_of_day(numbered(table), folder))
+    ends, known = (table.ids("from"), table.ids("to")), set(nodes.ids("node"))
     for row, pair in enumerate(zip(*ends, strict=True)):
         for node in set(pair) - known - {None}:
             table.fault(row, f"node {node} is not in node.csv")
 
-    lanes, length = filled(table, table.numbers("lanes"), 1), table.numbers("length")
-    capacity = table.numbers("link_capacity")
-    capacity = np.where(np.isnan(capacity), table.numbers("capacity") * lanes, capacity)
-    capacity = filled(table, capacity, 1999 * lanes, "capacity: 1999 a lane is used")
-    uses = Uses(table, classes, faults, folder)
-    barred = uses.barred_on(table)
-    closed = (capacity == 0) | barred.all(axis=1)
-    if closed.any():
-        first = table.lines[closed.argmax()]
-        note(
-            table.source,
-            f"{closed.sum():,} link(s), the first on line {first}, have no lanes or capacity or bar {'every class' if classes else 'cars'}: closed",
+    uses = Uses(table, options, definitions_in(folder, reading))
+    values = curve_of(table) | {"capacity": _capacities(table, options)}
+    values["barred"] = uses.barred_on(table)
+    if (unlimited := (values["capacity"] == 0) & _are_connectors(table)).any():
+        table.note_rows(
+            np.flatnonzero(unlimited), "connectors with no capacity are never congested"
         )
+        values["b"][unlimited], values["capacity"][unlimited] = 0, 1
+    table.note_rows(np.flatnonzero(values["capacity"] == 0), "closed, having no lanes or capacity")
+    values["closed"] = (values["capacity"] == 0) | values["barred"].all(axis=1)
+    values["time"] = _times(table, folder, options, values["closed"])
+    for name in "toll", "length", *["preload"] * ("preload" in table):
+        values[name] = np.nan_to_num(table.numbers(name, signed=name == "toll"))
 
-    time = np.where(closed, 0, table.numbers("time"))
-    if (derived := np.isnan(time)).any():
-        speed = filled(
-            table, np.where(derived, table.numbers("free_speed"), 1), 60, "free_speed: 60 is used"
-        )
-        for row in np.flatnonzero(derived & (np.isnan(length) | (speed == 0))).tolist():
-            table.fault(
-                row, "no travel time: give VDF_fftt1, or a length and a free_speed above zero"
-            )
-        hours = np.nan_to_num(length) / np.where(speed > 0, speed, 1)
-        time = np.where(
-            derived, 60 * hours * _unit_ratio(folder, length, length_unit, speed_unit, faults), time
-        )
-    values = {
-        "time": time,
-        "capacity": capacity,
-        "b": filled(table, table.numbers("b"), 0.15),
-        "power": filled(table, table.numbers("power"), 4),
-        "toll": filled(table, table.numbers("toll", signed=True), 0),
-        "length": np.nan_to_num(length),
-        "closed": closed,
-        "barred": barred,
-        **preload_of(table),
-    }
-    links = LinkData(*ends, ids, values, coordinates=coordinates_of(nodes), uses=uses)
-    links.movements = folder / MOVEMENTS if (folder / MOVEMENTS).exists() else None
-    directed = table.flags("directed")
-    if "directed" in table and None in directed:
-        note(
-            table.source,
-            f"{directed.count(None):,} link(s) leave `directed` blank: taken as one-way",
-        )
-    links.add_reverses(np.array([flag is False for flag in directed]))
-    _add_zones(links, nodes)
+    links = LinkData(*ends, link_ids(table), values, coordinates=coordinates_of(nodes), uses=uses)
+    if (folder / MOVEMENTS).exists():
+        links.turns = partial(read_movements, folder / MOVEMENTS, uses, reading)
+    add_zones(links, nodes)
     return links
 
 
-def _unit_ratio(
-    folder: Path,
-    length: np.ndarray,
-    length_unit: str | None,
-    speed_unit: str | None,
-    faults: Faults,
-) -> float:
-    """The length unit over the distance that the speed unit covers in an hour."""
-    declared = {"long_length": "", "speed": ""}
-    if (folder / "config.csv").exists():
-        config = read_table(
-            folder / "config.csv", {name: [name] for name in declared}, [[]], faults
+def _note_directions(table: Table) -> None:
+    blank = [row for row, cell in enumerate(table.peek("directed")) if is_blank(cell)]
+    if "directed" in table:
+        table.note_rows(blank, "`directed` is blank, so taken as one-way")
+    elif {parse_id(cell) for cell in table.peek("dir_flag")} - {None, 1}:
+        note(
+            table.source,
+            "dir_flag is taken to describe the geometry, so every row is one-way; to read 0 as both "
+            f"ways and -1 as reversed, give {table.reading.flag_for('direction', 'dir_flag')}",
         )
-        declared = {name: str([*config.cells(name), ""][0]) for name in declared}
 
-    def size(text: str, units: dict[str, float], flag: str) -> float:
-        for pattern, metres in units.items():
-            if re.fullmatch(pattern, re.sub(r"[^a-z]", "", text.lower())):
-                return metres
-        raise InputError(f"{folder}: the unit {text!r} is unknown: set {flag}")
 
-    length_name = length_unit or declared["long_length"] or "mile"
-    metres = size(length_name, _METRES, "--length-unit to mi, km, m or ft")
-    median = np.median(np.nan_to_num(length))
-    if length_unit is None and median * metres > _IMPLAUSIBLE_MEDIAN_METRES:
-        raise InputError(
-            f"{folder}: the median link is {median:g} long, which is implausible in the unit "
-            f"{length_name!r}: set --length-unit to mi, km, m or ft"
+def _are_connectors(table: Table) -> np.ndarray:
+    return np.array(["connector" in str(kind).lower() for kind in table.peek("kind")])
+
+
+def _capacities(table: Table, options: LinkOptions) -> np.ndarray:
+    capacity = table.vehicles("link_capacity")
+    if not (lacking := np.isnan(capacity)).any():
+        return capacity
+    given = table.vehicles("capacity")
+    lanes = filled(table, np.where(lacking, table.numbers("lanes"), 1), 1, "lanes: 1 is used")
+    several, per = lacking & (lanes > 1) & (given > 0), options.capacity_per
+    too_many = (several & ~_are_connectors(table) & (given > _MOST_PER_LANE)).any()
+    if per is None and several.any():
+        per = "link" if too_many and "osm_way_id" in table.header else "lane"
+        other = "--capacity-per link" if per == "lane" else "--capacity-per lane"
+        how = (
+            "multiplied by lanes" if per == "lane" else "the whole link's, as osm2gmns may write it"
         )
-    speed_name = speed_unit or declared["speed"] or ("kph" if metres in (1, 1000) else "mph")
-    return metres / size(speed_name, _METRES_PER_HOUR, "--speed-unit to mph, kph or mps")
+        doubt = f", though some are above {_MOST_PER_LANE:,} a lane" * bool(
+            too_many and per == "lane"
+        )
+        note(table.source, f"capacity is {how}{doubt}; {other} changes that")
+    whole = given * (lanes > 0 if per == "link" else lanes)
+    return filled(
+        table, np.where(lacking, whole, capacity), 1999 * lanes, "capacity: 1999 a lane is used"
+    )
 
 
-def _add_zones(links: LinkData, nodes: Table) -> None:
-    """A zone is its centroid or its one node. Several nodes get a new centroid, with connectors."""
-    members: dict[Any, list[Any]] = defaultdict(list)
-    ids = nodes.ids("node", required=False)
-    centroids = {
-        node
-        for node, kind in zip(ids, nodes.cells("type"), strict=True)
-        if str(kind).lower() == "centroid"
-    }
-    for node, zone in zip(ids, nodes.ids("zone", required=False), strict=True):
-        if zone not in (None, 0, "NaN", "nan"):
-            members[zone].append(node)
-    links.zones = {} if members else None
-    for zone, own in members.items():
-        own = [node for node in own if node in centroids] or own
-        centre = links.zones[zone] = own[0] if len(own) == 1 else f"zone {zone}"  # type: ignore[index]
-        if len(own) > 1:
-            centroids = centroids - set(own) | {centre}
-            links.from_node += [centre] * len(own) + own
-            links.to_node += own + [centre] * len(own)
-    added = len(links.from_node) - len(links.link_ids)
-    links.link_ids += [None] * added
-    links.values = {
-        name: np.concatenate([column, np.zeros_like(column, shape=(added, *column.shape[1:]))])
-        for name, column in links.values.items()
-    }
-    links.no_through = list(centroids & {*links.from_node, *links.to_node})
+def _times(table: Table, folder: Path, options: LinkOptions, closed: np.ndarray) -> np.ndarray:
+    time = np.where(closed, 0, table.numbers("time"))
+    if not (derived := np.isnan(time)).any():
+        return time
+    length, speed = table.numbers("length"), np.where(derived, table.numbers("free_speed"), 1)
+    speed = filled(table, speed, 60, "free_speed: 60 is used")
+    for row in np.flatnonzero(derived & (np.isnan(length) | (speed == 0))).tolist():
+        table.fault(row, "no travel time: give VDF_fftt1, or a length and a free_speed above zero")
+    declared = _declared_units(folder, table.reading)
+    found = (
+        unit_in(table.heading("length"), METRES) or declared[0],
+        unit_in(table.heading("free_speed"), METRES_PER_HOUR) or declared[1],
+    )
+    unit = minutes_per_unit(folder, length, (options.length_unit, options.speed_unit), found)
+    return np.where(derived, unit * np.nan_to_num(length) / np.where(speed > 0, speed, 1), time)
+
+
+def _declared_units(folder: Path, reading: Reading) -> list[str]:
+    names = "long_length", "speed"
+    if not (folder / "config.csv").exists():
+        return ["", ""]
+    config = read_table(folder / "config.csv", {name: [name] for name in names}, [[]], reading)
+    return [str([*config.cells(name), ""][0]) for name in names]

@@ -5,22 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from irmjax.errors import InputError
+from irmjax.errors import InputError, some_of
 from irmjax.io.cells import CellData
-from irmjax.io.faults import MAX_CELLS, MAX_ZONES, Faults, note, within_limit
+from irmjax.io.faults import MAX_CELLS, MAX_ZONES, note, within_limit
 from irmjax.io.files import optional, replacing
+from irmjax.io.reading import Reading
 from irmjax.io.values import parse_id
 from irmjax.network.demand import Demand
 
 HDF5_START = b"\x89HDF"
 _ROWS_AT_ONCE = 256
+_AXES = {0: ("0", "row", "orig"), 1: ("1", "col", "dest"), None: ("both", "all")}
 
 
-def read_omx(path: Path, faults: Faults, matrix: str | None, lookup: str | None) -> CellData:
+def read_omx(path: Path, reading: Reading, matrix: str | None, lookup: str | None) -> CellData:
     h5py = optional("h5py", path)
     try:
         with h5py.File(path, "r") as file:
-            return _read(path, file, faults, matrix, lookup)
+            return _read(path, file, reading, matrix, lookup)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
@@ -35,10 +37,13 @@ def _choose(path: Path, names: list[str], wanted: str | None, what: str) -> str:
 
 
 def _read(
-    path: Path, file: Any, faults: Faults, matrix: str | None, lookup: str | None
+    path: Path, file: Any, reading: Reading, matrix: str | None, lookup: str | None
 ) -> CellData:
     promised = tuple(np.ravel(file.attrs.get("SHAPE", ())).tolist())
     within_limit(path, max(promised, default=0), MAX_ZONES, "zones")
+    if matrix is None and len(file["data"]) > 1 and reading.period in list(file["data"]):
+        matrix = reading.period
+        reading.applied.add("--period")
     name = _choose(path, list(file["data"]), matrix, "matrix")
     stored = file["data"][name]
     within_limit(path, max(stored.shape), MAX_ZONES, "zones")
@@ -46,21 +51,26 @@ def _read(
         raise InputError(
             f"{path}: matrix {name!r} is {stored.dtype} of shape {stored.shape}; SHAPE is {promised}"
         )
-    (origins, lookup_name), (destinations, _) = (
+    (origins, lookup_name), (destinations, other_lookup) = (
         _labels(path, file, stored.shape, axis, lookup) for axis in (0, 1)
     )
     if not lookup_name:
         note(path, "there is no zone lookup: zones are numbered from 1")
+    unused = [x for x in file["data"] if x != name]
+    unused += [
+        f"lookup {x}" for x in file.get("lookup", {}) if x not in (lookup_name, other_lookup)
+    ]
+    if unused:
+        note(path, f"{name!r} is read; not used: {some_of(unused, len(unused), 12)}")
     zones = list(dict.fromkeys(origins + destinations))
     data = CellData("omx", zones=zones, names={"matrix": name, "lookup": lookup_name or "zone"})
     empty, n_empty = stored.attrs.get("NA"), 0
     for first in range(0, len(origins), _ROWS_AT_ONCE):
         block = stored[first : first + _ROWS_AT_ONCE].astype(float)
+        missing = np.isnan(block)
         if empty is not None:
-            missing = np.isclose(
-                block, float(np.ravel(empty)[0]), rtol=1e-7, atol=0, equal_nan=True
-            )
-            block[missing], n_empty = 0, n_empty + missing.sum()
+            missing |= np.isclose(block, float(np.ravel(empty)[0]), rtol=1e-7, atol=0)
+        block[missing], n_empty = 0, n_empty + missing.sum()
         within_limit(
             path, len(data.cells) + int(np.count_nonzero(block)), MAX_CELLS, "non-zero cells"
         )
@@ -69,11 +79,11 @@ def _read(
             if 0 < trips < np.inf:
                 data.cells[pair] = trips
             else:
-                faults.add(
+                reading.faults.add(
                     path, f"demand {trips} is negative or not finite", f"cell {pair[0]} → {pair[1]}"
                 )
     if n_empty:
-        note(path, f"{n_empty:,} cell(s) hold the NA value and are taken as empty")
+        note(path, f"{n_empty:,} cell(s) hold NaN or the NA value, and are taken as empty")
     return data
 
 
@@ -86,8 +96,7 @@ def _labels(
             for x in labels[:].tolist()
         ]
         for name, labels in file.get("lookup", {}).items()
-        if labels.shape == (shape[axis],)
-        and int(np.ravel(labels.attrs.get("DIM", axis))[0]) == axis
+        if labels.shape == (shape[axis],) and _axis_of(path, name, labels) in (None, axis)
     }
     if not fitting and wanted is None:
         if len(file.get("lookup", {})):
@@ -95,6 +104,9 @@ def _labels(
                 f"{path}: no lookup has the {shape[axis]} labels that the matrix needs"
             )
         return list(range(1, shape[axis] + 1)), ""
+    # A lookup for the rows alone leaves the columns to their own.
+    if wanted in list(file.get("lookup", {})) and wanted not in fitting and len(fitting) == 1:
+        wanted = None
     alike = wanted is None and len({tuple(labels) for labels in fitting.values()}) == 1
     name = next(iter(fitting)) if alike else _choose(path, list(fitting), wanted, "lookup")
     if len(set(fitting[name]) - {None}) < shape[axis]:
@@ -102,9 +114,19 @@ def _labels(
     return fitting[name], name
 
 
-def write_omx(
-    path: Path, demand: Demand, zones: list[Any], matrix: str = "demand", lookup: str = "zone"
-) -> None:
+def _axis_of(path: Path, name: str, labels: Any) -> int | None:
+    """The one that a lookup's DIM names, by number or by word; None if it serves both."""
+    if "DIM" not in labels.attrs:
+        return None
+    given = np.ravel(labels.attrs["DIM"]).tolist()[0]
+    word = str(parse_id(given.decode() if isinstance(given, bytes) else given)).strip().lower()
+    for axis, starts in _AXES.items():
+        if word.startswith(starts):
+            return axis
+    raise InputError(f"{path}: lookup {name!r} has DIM {word!r}, which is neither rows nor columns")
+
+
+def write_omx(path: Path, demand: Demand, zones: list[Any], matrix: str, lookup: str) -> None:
     """With classes, a matrix for each, under its name."""
     by_class = {name: demand.to_matrix(zones, name) for name in demand.class_names}
     write_matrices(path, by_class or {matrix: demand.to_matrix(zones)}, zones, lookup)
@@ -119,6 +141,9 @@ def write_matrices(
     with replacing(path) as partial, optional("h5py", path).File(partial, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["SHAPE"] = np.array([len(zones)] * 2, np.int32)
-        for name, values in matrices.items():
-            file.create_dataset(f"data/{name}", data=values, chunks=True, compression="gzip")
+        for number, (name, values) in enumerate(matrices.items(), 1):
+            stored = file.create_dataset(
+                f"data/{name}", data=values, chunks=True, compression="gzip"
+            )
+            stored.attrs["CUBE_MAT_NUMBER"] = np.int32(number)
         file.create_dataset(f"lookup/{lookup}", data=labels)

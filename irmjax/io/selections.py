@@ -4,10 +4,10 @@ from collections import defaultdict
 from typing import Any
 
 from irmjax.errors import InputError
-from irmjax.io.faults import Faults
 from irmjax.io.links import LINK_KEYS
+from irmjax.io.locate import read_table
 from irmjax.io.places import TURN_KEYS, names_a_turn, turn_in
-from irmjax.io.table import read_table
+from irmjax.io.reading import Reading
 from irmjax.io.values import parse_id
 from irmjax.network.finding import (
     LinkPair,
@@ -28,13 +28,12 @@ _COLUMNS = {key: names for key, names in TURN_KEYS.items() if key != "class"} | 
 }
 
 
-def read_selections(source: Any, network: Network, faults: Faults) -> Selections:
+def read_selections(source: Any, network: Network, reading: Reading) -> Selections:
     """Rows with one `name` are selected together."""
     needs = [("from", "to"), ("link",), ("from_link", "to_link")]
-    table = read_table(source, _COLUMNS, needs, faults)
+    table = read_table(source, _COLUMNS, needs, reading)
     if not len(table):
         raise InputError(f"{table.source}: there are no rows under the header")
-    table.note_unused()
     columns = {key: table.ids(key, required=False) for key in _COLUMNS}
     found: Selections = defaultdict(list)
     finders = link_finder(network), turn_finder(network)

@@ -1,6 +1,5 @@
 """The TNTP text formats of Transportation Networks for Research, with tap-b's extra tags."""
 
-import itertools
 import math
 import re
 from collections import Counter
@@ -10,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from irmjax.errors import InputError, some_of
-from irmjax.io.cells import CellData, cell_rows
+from irmjax.io.cells import CellData, cells_by_origin, zones_in_order
 from irmjax.io.faults import MAX_LINKS, MAX_ZONES, Faults, note, within_limit
 from irmjax.io.files import read_text, write_text
 from irmjax.io.links import LinkData
-from irmjax.io.values import parse_id, parse_number
+from irmjax.io.tokens import number_in, whole_in
 from irmjax.network.demand import Demand
 
 _TAG = re.compile(r"\s*<([^>]*)>(.*)")
@@ -27,11 +26,16 @@ _NUMERIC_TAGS = {
     "DISTANCE FACTOR",
     "DEMAND MULTIPLIER",
 }
+_IDLE_TAGS = "END OF METADATA", "ORIGINAL HEADER"
+# The headings of the columns, as opposed to a remark that speaks of capacity.
+_HEADINGS = re.compile(
+    r"\W*(original header\W*)?(init|tail|from|a)\w*\b.*(term|head|to|b).*capacity.*length"
+)
 _LINK_FIELDS = "capacity", "length", "time", "b", "power", "speed", "toll", "lanes"
 
 
-def looks_like_tntp(path: Path) -> bool:
-    opening = read_text(path)[:5000]
+def looks_like_tntp(text: str) -> bool:
+    opening = text[:5000]
     return bool(re.search(r"^\s*(<(NUMBER OF|END OF)|Origin\s+\d+\s*$)", opening, re.I | re.M))
 
 
@@ -43,33 +47,16 @@ def _sections(path: Path) -> tuple[dict[str, float], str, list[tuple[int, str]]]
         if tag := _TAG.match(data):
             name = " ".join(tag[1].upper().split())
             if name in _NUMERIC_TAGS:
-                tags[name] = _value(tag[2].strip(" \t;"), f"{path}, line {number}: <{name}>")
+                tags[name] = number_in(tag[2].strip(" \t;"), f"{path}, line {number}: <{name}>")
                 within_limit(path, tags[name], _LIMITS.get(name, 10**300), f"as <{name}>")
+            elif name not in _IDLE_TAGS:
+                note(f"{path}, line {number}", f"the tag <{name}> is not used")
             data = ""
         if data.strip(" \t;\u00a0"):
             lines.append((number, data))
-        elif not lines and "capacity" in line.lower():
+        elif not lines and _HEADINGS.match(line.lower()):
             headings.append(line.lower())
     return tags, " ".join(headings), lines
-
-
-def _value(text: str, what: str, infinite: bool = False, signed: bool = False) -> float:
-    try:
-        # TNTP has no thousands separators, so a comma can only be a misplaced decimal mark.
-        value = parse_number(text.replace(",", "?"))
-    except ValueError:
-        value = math.nan
-    if value != value or (abs(value) == math.inf and not infinite):
-        raise InputError(f"{what} {text[:40]!r} is not a finite number")
-    if value < 0 and not signed:
-        raise InputError(f"{what} {text[:40]!r} is negative")
-    return value
-
-
-def _whole(text: str, what: str) -> int:
-    if not isinstance(label := parse_id(text), int):
-        raise InputError(f"{what} {text[:40]!r} is not a whole number")
-    return label
 
 
 def _factors(tags: dict[str, float]) -> dict[str, float]:
@@ -97,7 +84,7 @@ def read_tntp_links(path: Path, faults: Faults) -> LinkData:
                 fields = by_tab  # an empty field must not shift the rest
             if len(fields) != usual or usual < 7:
                 raise InputError(f"{len(fields)} fields where a link has {max(usual, 7)}")
-            pair = _whole(fields[0], "the from-node"), _whole(fields[1], "the to-node")
+            pair = whole_in(fields[0], "the from-node"), whole_in(fields[1], "the to-node")
         except InputError as error:
             faults.add(path, str(error), f"line {number}")
             continue
@@ -106,7 +93,7 @@ def read_tntp_links(path: Path, faults: Faults) -> LinkData:
             unused = name == "speed" or (name == "lanes" and "lanes" not in headings)
             if not unused and (cell or name != "toll"):
                 try:
-                    row[name] = _value(cell, name, name in ("time", "capacity"), name == "toll")
+                    row[name] = number_in(cell, name, name in ("time", "capacity"), name == "toll")
                 except InputError as error:
                     faults.add(path, str(error), f"line {number}")
         ends.append(pair)
@@ -129,6 +116,13 @@ def read_tntp_links(path: Path, faults: Faults) -> LinkData:
         )
         values["toll"] *= 0
         values["capacity"] *= np.maximum(values["lanes"], 1) if per_lane else 1
+    elif usual > 7:
+        note(
+            path,
+            "columns not used: speed" + ", type" * (usual > 9) + ", and any after" * (usual > 10),
+        )
+    if "FIRST THRU NODE" not in tags:
+        note(path, "there is no <FIRST THRU NODE>, so routes may cross every zone")
     closed = np.isinf(values["time"]) | (
         (values["capacity"] == 0) & (values["b"] > 0) & (values["time"] > 0)
     )
@@ -147,6 +141,7 @@ def read_tntp_links(path: Path, faults: Faults) -> LinkData:
         values,
         no_through=[node for node in nodes if 0 < node < tags.get("FIRST THRU NODE", 0)],
         factors=_factors(tags),
+        n_zones=int(tags.get("NUMBER OF ZONES", 0)),
     )
 
 
@@ -155,9 +150,9 @@ def read_tntp_nodes(path: Path, faults: Faults) -> dict[Any, Any]:
     for at, (number, text) in enumerate(_sections(path)[2]):
         node, x, y, *_ = *text.replace(";", " ").split(), "", ""
         try:
-            points[_whole(node, "the node")] = (
-                _value(x, "x", signed=True),
-                _value(y, "y", signed=True),
+            points[whole_in(node, "the node")] = (
+                number_in(x, "x", signed=True),
+                number_in(y, "y", signed=True),
             )
         except InputError as error:
             if at:  # the first line may be a header
@@ -168,20 +163,21 @@ def read_tntp_nodes(path: Path, faults: Faults) -> dict[Any, Any]:
 def read_tntp_cells(path: Path, faults: Faults) -> CellData:
     tags, _, lines = _sections(path)
     data, origin, total = CellData("tntp", factors=_factors(tags)), None, 0.0
-    zones: dict[int, None] = {}
+    origins, destinations = [], set()
     for number, text in lines:
         try:
             if opening := re.match(r"\s*origin\s*(\S*)", text, re.I):
-                origin, text = _whole(opening[1], "the origin"), text[opening.end() :]
-                zones[origin] = None
+                origin, text = whole_in(opening[1], "the origin"), text[opening.end() :]
+                origins.append(origin)
             for entry in filter(None, re.split(r"[;\s]+", re.sub(r"\s*:\s*", ":", text))):
                 zone, colon, value = entry.partition(":")
                 if origin is None or not colon:
                     raise InputError(
                         f"{entry[:40]!r} is not a 'destination : trips' entry under an Origin"
                     )
-                pair = origin, _whole(zone, "the destination")
-                if trips := _value(value, f"demand {origin} → {zone}:"):
+                pair = origin, whole_in(zone, "the destination")
+                destinations.add(pair[1])
+                if trips := number_in(value, f"demand {origin} → {zone}:"):
                     if pair in data.cells:
                         raise InputError(f"cell {origin} → {zone} is given twice")
                     data.cells[pair], total = (
@@ -196,16 +192,28 @@ def read_tntp_cells(path: Path, faults: Faults) -> CellData:
             path,
             f"the header promises {promised:,.6g} trips but the cells hold {total:,.6g}: is it complete?",
         )
-    data.zones = sorted({*zones, *(destination for _, destination in data.cells)})
+    if tags.get("DEMAND MULTIPLIER", 1) != 1:
+        note(
+            path, f"every value is multiplied by {tags['DEMAND MULTIPLIER']:g}, as its header says"
+        )
+    promised_zones = set(range(1, int(tags.get("NUMBER OF ZONES", 0)) + 1))
+    if promised_zones >= {*origins, *destinations}:
+        destinations = promised_zones
+    data.zones = zones_in_order(origins, list(destinations))
     return data
 
 
-def write_tntp_cells(path: Path, demand: Demand, zones: list[Any]) -> None:
-    cells = sorted(cell_rows(demand, demand.trips))
-    total = math.fsum(trips for *_, trips in cells)
-    lines = [f"<NUMBER OF ZONES> {len(zones)}", f"<TOTAL OD FLOW> {total!r}", "<END OF METADATA>"]
-    for origin, group in itertools.groupby(cells, key=lambda cell: cell[0]):
-        entries = [f"{destination:6} : {trips!r};" for _, destination, trips in group]
+def write_tntp_cells(
+    path: Path, demand: Demand, zones: list[Any], factors: dict[str, float]
+) -> None:
+    if set(zones) != set(range(1, len(zones) + 1)):
+        note(path, f"its zones are not numbered 1 to {len(zones)}, as other programs may expect")
+    total = math.fsum(np.asarray(demand.trips).tolist())
+    lines = [f"<NUMBER OF ZONES> {len(zones)}", f"<TOTAL OD FLOW> {total!r}"]
+    lines += [f"<{name.upper()} FACTOR> {value!r}" for name, value in factors.items()]
+    lines.append("<END OF METADATA>")
+    for origin, row in cells_by_origin(demand, zones).items():
+        entries = [f"{destination:6} : {trips!r};" for destination, trips in row]
         lines += [
             "",
             f"Origin {origin}",

@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 
 from irmjax.errors import InputError
-from irmjax.io.faults import Faults, note
+from irmjax.io.faults import note
+from irmjax.io.grids import source_name
+from irmjax.io.locate import read_table
+from irmjax.io.periods import PERIOD_KEY, of_one_period
 from irmjax.io.places import TURN_KEYS, class_cell, turn_in
-from irmjax.io.table import read_table, source_name
+from irmjax.io.reading import Reading
+from irmjax.io.table import Table
 from irmjax.io.uses import Uses
+from irmjax.io.words import words_of
 from irmjax.network.finding import LinkPair, turn_finder
 from irmjax.network.layout import Rules, Turn, add_rule, turned
 from irmjax.network.network import Network
@@ -19,10 +24,14 @@ from irmjax.numerics.arrays import replaced
 
 MOVEMENTS = "movement.csv"
 UNLISTED = "free", "banned"
-_COLUMNS = TURN_KEYS | {
-    "penalty": ["penalty", "turn_penalty", "delay"],
-    "banned": ["banned", "ban", "prohibited", "forbidden"],
-}
+_COLUMNS = (
+    TURN_KEYS
+    | PERIOD_KEY
+    | {
+        "penalty": ["penalty", "turn_penalty", "delay"],
+        "banned": ["banned", "ban", "prohibited", "forbidden"],
+    }
+)
 _MOVEMENT_COLUMNS = {
     "via": ["node_id"],
     "from_link": ["ib_link_id"],
@@ -41,13 +50,19 @@ def with_rules(network: Network, rules: Rules, junctions: Iterable[Any], u_turns
     return replaced(network, layout=turned(network, rules, junctions, u_turns))
 
 
-def read_turns(source: Any, network: Network, faults: Faults) -> Rules:
-    table = read_table(source, _COLUMNS, [("from", "via", "to"), ("from_link", "to_link")], faults)
+def read_turns(source: Any, network: Network, reading: Reading) -> Rules:
+    needs = [("from", "via", "to"), ("from_link", "to_link")]
+    table = of_one_period(read_table(source, _COLUMNS, needs, reading))
     if "penalty" not in table and "banned" not in table:
         raise InputError(f"{table.source}: give a column `penalty`, a column `banned`, or both")
-    table.note_unused()
     ids = {key: table.ids(key, required=False) for key in TURN_KEYS}
     penalty, banned = np.nan_to_num(table.numbers("penalty")).tolist(), table.flags("banned")
+    if words := {"s", "sec", "secs", "seconds"} & set(words_of(table.heading("penalty"))):
+        note(
+            table.source,
+            f"penalties in {words.pop()!r} become minutes, as links' times are taken to be",
+        )
+        penalty = [seconds / _SECONDS_PER_MINUTE for seconds in penalty]
     find, rules = turn_finder(network), Rules()
     for row in range(len(table)):
         try:
@@ -61,24 +76,13 @@ def read_turns(source: Any, network: Network, faults: Faults) -> Rules:
 
 
 def read_movements(
-    path: Path, network: Network, uses: Uses, unlisted: str, faults: Faults
+    path: Path, uses: Uses, reading: Reading, network: Network, unlisted: str
 ) -> Rules:
-    """Lanes may list a turn several times. A class takes the cheapest row that admits it."""
     if unlisted not in UNLISTED:
         raise InputError(f"unlisted_movements is {unlisted!r}: choose from {', '.join(UNLISTED)}")
-    table = read_table(path, _MOVEMENT_COLUMNS, [("from_link", "to_link")], faults)
-    table.note_unused()
+    table = read_table(path, _MOVEMENT_COLUMNS, [("from_link", "to_link")], reading)
     minutes = np.nan_to_num(table.numbers("penalty")) / _SECONDS_PER_MINUTE
-    penalty = np.where(uses.admitted(table.cells("allowed_uses")), minutes[:, None], math.inf)
-    columns = table.ids("from_link"), table.ids("to_link"), table.ids("via", required=False)
-    find, listed = turn_finder(network), dict[LinkPair, np.ndarray]()
-    for row, (before, after, via) in enumerate(zip(*columns, strict=True)):
-        try:
-            for pair in [] if None in (before, after) else find((before, after), via):
-                listed[pair] = np.minimum(listed.get(pair, math.inf), penalty[row])
-        except InputError as error:
-            table.fault(row, str(error))
-
+    listed = _penalties(table, minutes, uses, network)
     others = _unlisted(network, listed)
     remedy = "; --unlisted-movements banned bans them" * (unlisted == "free" and bool(others))
     note(
@@ -87,8 +91,33 @@ def read_movements(
         f"their junctions are not listed, and are {unlisted}{remedy}",
     )
     if unlisted == "banned":
-        listed |= dict.fromkeys(others, np.full(penalty.shape[1], math.inf))
-    # A junction whose turns are all free needs no expanding.
+        listed |= dict.fromkeys(others, np.full(len(network.class_names) or 1, math.inf))
+    return _rules(listed)
+
+
+def turn_rules_in(table: Table, minutes: np.ndarray, uses: Uses, network: Network) -> Rules:
+    """From a network's own table of turns, with their allowed uses."""
+    return _rules(_penalties(table, minutes, uses, network))
+
+
+def _penalties(
+    table: Table, minutes: np.ndarray, uses: Uses, network: Network
+) -> dict[LinkPair, np.ndarray]:
+    """Lanes may list a turn several times. A class takes the cheapest row that admits it."""
+    penalty = np.where(uses.admitted(table.cells("allowed_uses")), minutes[:, None], math.inf)
+    ids = {key: table.ids(key, required=False) for key in TURN_KEYS}
+    find, listed = turn_finder(network), dict[LinkPair, np.ndarray]()
+    for row in range(len(table)):
+        try:
+            for pair in turn_in({key: column[row] for key, column in ids.items()}, find)[1]:
+                listed[pair] = np.minimum(listed.get(pair, math.inf), penalty[row])
+        except InputError as error:
+            table.fault(row, str(error))
+    return listed
+
+
+def _rules(listed: Mapping[LinkPair, np.ndarray]) -> Rules:
+    """A junction whose turns are all free needs no expanding."""
     return {(pair, k): x for pair, row in listed.items() for k, x in enumerate(row.tolist()) if x}
 
 

@@ -1,7 +1,8 @@
 """Which classes a list of allowed uses admits, with GMNS's tables of uses and of their groups."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from irmjax.errors import some_of
-from irmjax.io.faults import Faults, note
-from irmjax.io.table import Table, read_table
+from irmjax.io.faults import note
+from irmjax.io.link_options import LinkOptions
+from irmjax.io.locate import read_table
+from irmjax.io.reading import Reading
+from irmjax.io.table import Table
 from irmjax.io.values import is_blank, parse_id
 from irmjax.network.classes import ALL, VehicleClass
 from irmjax.numerics.arrays import replaced
@@ -19,30 +23,56 @@ Words = frozenset[str]
 
 USE_FILES = "use_definition.csv", "use_group.csv"
 # Any of these admits general traffic.
-_GENERAL: Words = frozenset("auto a car cars sov vehicle drive p passenger".split())  # noqa: SIM905
+GENERAL: Words = frozenset("auto a car cars sov vehicle drive p passenger".split())
+_NO_LETTERS = (GENERAL - {"a", "p"}) | {
+    ALL,
+    "closed",
+    "none",
+    "truck",
+    "bus",
+    "walk",
+    "bike",
+    "cycle",
+}
+
+
+@dataclass(frozen=True)
+class Definitions:
+    """The members of groups, car equivalents by use, and the use that a longer name stands for."""
+
+    groups: Mapping[str, Words] = field(default_factory=dict)
+    pce: Mapping[str, float] = field(default_factory=dict)
+    general: Words = GENERAL
+    aliases: Mapping[str, str] = field(default_factory=dict)
 
 
 def words_in(cell: Any) -> Words:
-    text = "" if is_blank(cell) else str(parse_id(cell)).lower()
+    text = str(parse_id(cell)).lower() if not is_blank(cell) or str(cell).lower() == "none" else ""
     return frozenset(re.split(r"[\s,;|]+", text)) - {""}
 
 
 class Uses:
-    """For the `classes`, or without any for general traffic, given the words that links name."""
+    """For the classes, or without any for general traffic, given the words that links name."""
 
     def __init__(
-        self,
-        table: Table,
-        classes: Sequence[VehicleClass],
-        faults: Faults,
-        folder: Path | None = None,
+        self, table: Table, options: LinkOptions, defined: Definitions | None = None
     ) -> None:
-        self._groups, pce = _definitions(folder, faults) if folder else ({}, {})
+        defined, classes = defined or Definitions(), options.classes
+        self._groups, general = dict(defined.groups), defined.general
         cells = [*table.cells("allowed_uses"), *table.cells("barred")]
         named = Words().union(*map(words_in, set(cells)))
-        known = named.union(pce, self._groups, *self._groups.values())
-        self._words = [_words_of(kind, known, table) for kind in classes] or [_GENERAL]
-        self.classes = [_with_pce(kind, pce, folder) for kind in classes]
+        if defined == Definitions() and _are_letters(named):
+            note(table.source, "allowed uses are read as a letter for each mode, with c for cars")
+            self._groups, general = {x: Words(x) for x in named if len(x) > 1}, Words("c")
+        general = Words(options.uses) or general
+        known = named.union(defined.pce, self._groups, *self._groups.values())
+        self._words = [_words_of(kind, known, general, defined, table) for kind in classes] or [
+            general
+        ]
+        self.classes = [
+            _with_pce(kind, own, defined, table)
+            for kind, own in zip(classes, self._words, strict=False)
+        ]
         self._named = [own | {x.name.lower()} for own, x in zip(self._words, classes, strict=False)]
         if classes and (unused := self._unused(named)):
             listed = some_of(unused, len(unused))
@@ -62,6 +92,11 @@ class Uses:
         for kind, links in zip(self.classes, barred.sum(axis=0).tolist(), strict=False):
             if links:
                 note(table.source, f"class {kind.name} is barred from {links:,} link(s)")
+        if len(closed := np.flatnonzero(barred.all(axis=1))):
+            lists = sorted({str(table.peek("allowed_uses")[row]) for row in closed} - {""})
+            whom = "every class" if self.classes else "cars, unless --uses names one of their uses"
+            listed = some_of(map(repr, lists), len(lists)) or "barred"
+            table.note_rows(closed, f"{len(closed):,} link(s) are closed to {whom} ({listed})")
         return barred
 
     def _matches(self, words: Iterable[str], wanted: list[Words]) -> list[bool]:
@@ -87,42 +122,52 @@ class Uses:
         return sorted(word for word in named if not any(self._matches([word], self._named)))
 
 
-def _words_of(kind: VehicleClass, known: Words, table: Table) -> Words:
+def _are_letters(named: Words) -> bool:
+    """As in "cpb". Then p is as likely a pedestrian as a passenger."""
+    short = all(word.isalpha() and len(set(word)) == len(word) <= 6 for word in named)
+    return short and any("c" in word for word in named) and not named & _NO_LETTERS
+
+
+def _words_of(
+    kind: VehicleClass, known: Words, general: Words, defined: Definitions, table: Table
+) -> Words:
     name = kind.name.lower()
     if kind.uses is not None:
-        if unknown := sorted(set(kind.uses) - known):
+        uses = Words(x if x in known else defined.aliases.get(x, x) for x in kind.uses)
+        if unknown := sorted(uses - known):
             note(table.source, f"class {kind.name}: no link names the use {', '.join(unknown)}")
-        return Words(kind.uses)
-    if name in known and name not in _GENERAL:
-        return Words([name])
-    if "allowed_uses" in table and name not in _GENERAL:
+        return uses
+    if (own := defined.aliases.get(name, name)) in known and own not in GENERAL:
+        return Words([own])
+    if "allowed_uses" in table and name not in GENERAL:
         note(
             table.source,
             f"class {kind.name} is no use that the file knows, so it goes where cars may; set its `uses`",
         )
-    return _GENERAL
+    return general
 
 
-def _with_pce(kind: VehicleClass, pce: dict[str, float], folder: Path | None) -> VehicleClass:
-    defined = {pce[use] for use in kind.uses or [kind.name.lower()] if pce.get(use, 0) > 0}
-    if kind.pce is None and defined - {1.0}:
-        used = defined.pop() if len(defined) == 1 else 1.0
-        why = "its uses differ in pce, so 1 is used" if defined else f"its pce is {used:g}"
-        note(Path(folder or "") / USE_FILES[0], f"class {kind.name}: {why}")
-        kind = replaced(kind, pce=used)
+def _with_pce(kind: VehicleClass, words: Words, defined: Definitions, table: Table) -> VehicleClass:
+    name = kind.name.lower()
+    own = words if kind.uses else [defined.aliases.get(name, name)]
+    values = {defined.pce[use] for use in own if defined.pce.get(use, 0) > 0}
+    if kind.pce is None and values - {1.0}:
+        used = values.pop() if len(values) == 1 else 1.0
+        why = "its uses differ in pce, so 1 is used" if values else f"its pce is {used:g}"
+        note(table.source, f"class {kind.name}: by the definitions of uses, {why}")
+        kind = replaced(kind, pce=float(used))
     return replaced(kind, uses=None)
 
 
-def _definitions(folder: Path, faults: Faults) -> tuple[dict[str, Words], dict[str, float]]:
-    """The members of each group, and the car equivalents of each use."""
+def definitions_in(folder: Path, reading: Reading) -> Definitions:
     groups, pce = {}, {}
     if (path := folder / USE_FILES[0]).exists():
-        table = read_table(path, {"use": ["use"], "pce": ["pce"]}, [["use"]], faults)
+        table = read_table(path, {"use": ["use"], "pce": ["pce"]}, [["use"]], reading)
         uses = (str(use).lower() for use in table.ids("use"))
         pce = dict(zip(uses, table.numbers("pce").tolist(), strict=True))
     if (path := folder / USE_FILES[1]).exists():
         columns = {"group": ["use_group"], "uses": ["uses"]}
-        table = read_table(path, columns, [list(columns)], faults)
+        table = read_table(path, columns, [list(columns)], reading)
         names = (str(group).lower() for group in table.ids("group"))
         groups = dict(zip(names, map(words_in, table.cells("uses")), strict=True))
-    return groups, pce
+    return Definitions(groups, pce)

@@ -20,6 +20,7 @@ _GROUPED = {
     )
     for mark, other in (".,", ",.")
 }
+_IN_DOUBT = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 def is_blank(cell: Any) -> bool:
@@ -64,7 +65,7 @@ def parse_number(cell: Any, mark: str | None = ".") -> float:
     if len(readings) > 1:
         raise ValueError(
             "is ambiguous: its separator may mark decimals or thousands, and no other number "
-            "settles it; save the file without thousands separators, as comma-separated CSV"
+            "settles it; give --decimal point or --decimal comma"
         )
     if not readings:
         other = mark and _read(str(cell), "," if mark == "." else ".") is not None
@@ -74,19 +75,31 @@ def parse_number(cell: Any, mark: str | None = ".") -> float:
     return readings.pop()  # type: ignore[return-value]
 
 
-def decimal_mark(cells: Iterable[Any], delimiter: str) -> str | None:
-    """The decimal mark that the numbers among these cells prove, if any.
+def is_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return _read(cell, ".") is not None or _read(cell, ",") is not None
+    return isinstance(cell, int | float) and not isinstance(cell, bool) and cell == cell
 
-    Short of proof it is a point, unless semicolons or a comma in a number raise a doubt.
+
+def looks_grouped(cell: Any) -> bool:
+    """As 1.950 and 12,400 do, whose separator may mark thousands or decimals."""
+    return isinstance(cell, str) and bool(_IN_DOUBT.fullmatch(cell))
+
+
+def decimal_mark(cells: Iterable[Any], delimiter: str) -> tuple[str | None, bool]:
+    """The decimal mark of these cells, and whether a number among them proves it.
+
+    Short of proof it is a point. Semicolons raise a doubt, and so does a comma in a number unless
+    commas are the separator.
     """
     doubt = delimiter == ";"
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
             fits = [mark for mark in ".," if _read(cell, mark) is not None]
             if len(fits) == 1:
-                return fits[0]
-            doubt |= bool(fits) and "," in cell
-    return None if doubt else "."
+                return fits[0], True
+            doubt |= bool(fits) and "," in cell and delimiter != ","
+    return None if doubt else ".", False
 
 
 def _read(text: str, mark: str) -> float | None:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from irmjax.errors import InputError, some_of
 from irmjax.network.classes import class_numbers
+from irmjax.network.form import Form
 from irmjax.network.labels import Labels, plain_ids
 from irmjax.network.network import Network
 from irmjax.network.routing import Routing, routing_of
@@ -61,6 +62,8 @@ class Demand(eqx.Module):
     vehicle_class: Int[Array, " cells"] | None
     class_names: tuple[str, ...] = eqx.field(static=True)
     routing: Routing | None
+    # Of the files that it was read from, by class.
+    forms: tuple[tuple[str | None, Form], ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -73,7 +76,7 @@ class Demand(eqx.Module):
         keep_unassigned: bool = False,
     ) -> None:
         origins, destinations = plain_ids(origin), plain_ids(destination)
-        self.trips = floats(trips)
+        self.trips, self.forms = floats(trips), ()
         if not origins or not self.trips.shape == (len(origins),) == (len(destinations),):
             raise InputError(
                 f"demand needs at least one cell, and equally many origins ({len(origins)}), "
@@ -167,7 +170,7 @@ class Demand(eqx.Module):
         parts = matrices.values()
         if not parts or not all(isinstance(x, Demand) and not x.class_names for x in parts):
             raise InputError("of_classes needs a dict from class names to Demands without classes")
-        return cls(
+        joined = cls(
             network,
             [zone for part in parts for zone in part.origin_ids],
             [zone for part in parts for zone in part.destination_ids],
@@ -175,11 +178,14 @@ class Demand(eqx.Module):
             classes=[name for name, part in matrices.items() for _ in range(part.n_cells)],
             keep_unassigned=keep_unassigned,
         )
+        forms = ((name, form) for name, part in matrices.items() for _, form in part.forms)
+        return replaced(joined, forms=tuple(forms))
 
     def on(self, network: Network, *, keep_unassigned: bool = False) -> "Demand":
         """The same cells on another network, such as this one with turns."""
         cells = self.origin_ids, self.destination_ids, self.trips
-        return Demand(network, *cells, classes=self.class_ids, keep_unassigned=keep_unassigned)
+        moved = Demand(network, *cells, classes=self.class_ids, keep_unassigned=keep_unassigned)
+        return replaced(moved, forms=self.forms)
 
     @property
     def n_cells(self) -> int:
@@ -246,6 +252,12 @@ class Demand(eqx.Module):
     def sorted_zones(self) -> list[Any]:
         return [self.zone_ids[at] for at in np.argsort(self.zone_ids.ranks())]
 
+    @property
+    def listed_zones(self) -> list[Any]:
+        """Those of its file, in that order and with the empty ones; then any others, ascending."""
+        listed = (zone for _, form in self.forms for zone in form.zones)
+        return list(dict.fromkeys([*listed, *self.sorted_zones]))
+
     def seeded(
         self, network: Network, value: float, zones: Iterable[Any] | None = None
     ) -> "Demand":
@@ -266,7 +278,8 @@ class Demand(eqx.Module):
         columns = padded.origin_ids, padded.destination_ids, padded.class_ids
         origin, destination, classes = (x and [x[at] for at in kept] for x in columns)
         cells: Any = origin, destination, trips[kept]
-        return Demand(network, *cells, classes=classes, keep_unassigned=True)
+        seeded = Demand(network, *cells, classes=classes, keep_unassigned=True)
+        return replaced(seeded, forms=self.forms)
 
     def padded(self, network: Network, zones: Iterable[Any] | None = None) -> "Demand":
         """These cells, followed by an empty one for each other pair of `zones` in each class."""
@@ -277,7 +290,8 @@ class Demand(eqx.Module):
         kinds, origin, destination = zip(*cells, strict=True)
         trips = np.pad(self.trips, (0, len(cells) - self.n_cells))
         classes = kinds if self.class_names else None
-        return Demand(network, origin, destination, trips, classes=classes, keep_unassigned=True)
+        padded = Demand(network, origin, destination, trips, classes=classes, keep_unassigned=True)
+        return replaced(padded, forms=self.forms)
 
     def with_room(self, factor: float) -> "Demand":
         """The same demand with `factor` times the space for routes, for use under `jit`."""

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from irmjax.errors import InputError, some_of
 from irmjax.network.classes import VehicleClass
@@ -95,6 +95,11 @@ class Network(eqx.Module):
     @property
     def n_links(self) -> int:
         return len(self.from_node)
+
+    @property
+    def closed(self) -> Bool[np.ndarray, " links"]:
+        """The links that no route may use."""
+        return ~np.asarray(self.graph.usable)
 
     @property
     def class_names(self) -> tuple[str, ...]:

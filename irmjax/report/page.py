@@ -23,7 +23,7 @@ from irmjax.run.adjust import MultiStart
 from irmjax.status import Status
 
 _LISTED = 15
-_FIT_TOPICS = *COUNT_TOPICS, "Screenlines"
+_FIT_TOPICS = *COUNT_TOPICS, "Screenlines", "Journey times"
 
 
 def write_report(
@@ -114,6 +114,8 @@ def _results(
         (new.topic, new.name, new.limit, old.value, old.passed, new.value, new.passed)
         for old, new in zip(earlier, verdicts, strict=True)
     ]
+    topics = [topic for topic, *_ in rows]
+    rows.sort(key=lambda row: (row[0] not in _FIT_TOPICS, topics.index(row[0])))
     yield markup.table(["Subject", "Test", "Limit", "Before", "", "After", ""], rows)
     yield markup.paragraph(
         f"GEH is on hourly flows, from a period of {criteria.period_hours:g} h. Default limits follow UK TAG unit M3.1 as "

@@ -1,0 +1,57 @@
+"""Signs, at the prior's equilibrium, that the inputs do not belong together."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from irmjax.errors import some_of
+from irmjax.network.costs import inner_bpr
+from irmjax.network.network import Network, per_link
+from irmjax.problem.observations import COUNT_KINDS
+from irmjax.problem.problem import Problem
+from irmjax.problem.traffic import Traffic
+
+# A capacity may be just a scale, so the delay must be large too: this many times the free time.
+_MANY_TIMES, _LARGE_DELAY = 4.0, 20.0
+_FAR_IN_SUM, _FAR_ALONE = 1.8, 20.0
+_NOTHING = 1e-6
+
+
+def overloads(network: Network, flow: np.ndarray) -> Iterator[str]:
+    if (bpr := inner_bpr(network.cost)) is None:
+        return
+    capacity, b, power, time = (
+        per_link(getattr(bpr, name), network.n_links, name)
+        for name in ("capacity", "b", "power", "free_flow_time")
+    )
+    load = np.asarray(flow) / np.where((capacity > 0) & (time > 0), capacity, np.inf)
+    load = np.where((load > _MANY_TIMES) & (b * load**power > _LARGE_DELAY), load, 0)
+    if load.any():
+        yield (
+            f"{np.count_nonzero(load):,} link(s) carry over {_MANY_TIMES:g} times their capacity, and "
+            f"{network.link_name(int(load.argmax()))} {load.max():.0f} times; if the demand is of a "
+            "longer period than the capacities, give --capacity-factor"
+        )
+
+
+def misfits(problem: Problem, prior: Traffic) -> Iterator[str]:
+    """Counts that no route passes, and counts far out of scale with the prior's flows."""
+    for seen in (seen for seen in problem.observations if seen.kind in COUNT_KINDS):
+        modelled, observed = np.asarray(seen.modelled(prior)), np.asarray(seen.observed)
+        counted, used = ~np.asarray(seen.ceiling) & (observed > 0), modelled > _NOTHING
+        if len(unused := np.flatnonzero(counted & ~used).tolist()):
+            names = some_of(map(seen.name, unused), len(unused))
+            yield f"no route of the prior passes {len(unused):,} {seen.kind}(s), which may stay unmet: {names}"
+        if not (compared := counted & used).any():
+            continue
+        ratio = observed[compared].sum() / modelled[compared].sum()
+        if not 1 / _FAR_IN_SUM < ratio < _FAR_IN_SUM:
+            yield (
+                f"{seen.kind}s add up to {ratio:.3g} times the prior's flows there: are they of one "
+                "period and unit, and each of one direction?"
+            )
+        low, high = np.sort([observed, ratio * modelled], axis=0)
+        is_large = high > np.median(observed[compared])
+        if len(odd := np.flatnonzero(compared & is_large & (high > _FAR_ALONE * low)).tolist()):
+            shown = (f"{seen.name(x)} ({observed[x]:,.6g} against {modelled[x]:,.0f})" for x in odd)
+            yield f"{seen.kind}s far out of scale with the prior: {some_of(shown, len(odd))}"

@@ -1,0 +1,31 @@
+"""What the user says of a network's file, beyond where its table is."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+from irmjax.errors import InputError
+from irmjax.network.classes import VehicleClass
+
+
+@dataclass(frozen=True)
+class LinkOptions:
+    """`uses` admit general traffic. `capacity_per` is "link" or "lane"; None goes by the format."""
+
+    length_unit: str | None = None
+    speed_unit: str | None = None
+    classes: Sequence[VehicleClass] = ()
+    uses: Sequence[str] = ()
+    capacity_per: str | None = None
+    capacity_factor: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(kind, VehicleClass) for kind in self.classes):
+            raise InputError("classes must be a list of VehicleClass")
+        if self.capacity_per not in (None, "link", "lane"):
+            raise InputError(f"capacity_per is {self.capacity_per!r}: choose link or lane")
+        if not (isinstance(self.capacity_factor, Real) and 0 < self.capacity_factor < math.inf):
+            raise InputError(f"capacity_factor is {self.capacity_factor!r}: it must be positive")
+        listed = self.uses.split(",") if isinstance(self.uses, str) else self.uses or ()
+        object.__setattr__(self, "uses", [str(use).strip().lower() for use in listed])

@@ -1,0 +1,101 @@
+"""The user's choices of how to read files, and the account of what was made of each table.
+
+One rule holds for every reader: what a file holds is either used or named in a note.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from irmjax.errors import InputError, some_of
+from irmjax.io.faults import Faults, note
+
+ROLES = "network", "demand", "counts", "nodes", "turns", "bounds", "select", "sectors"
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+_LISTED = 30
+
+
+@dataclass
+class Account:
+    """A table's columns that hold anything, by position, and the field that each was read as."""
+
+    source: str
+    columns: dict[int, str]
+    read_as: dict[int, str] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        pairs = ((self.columns.get(at), name) for at, name in sorted(self.read_as.items()))
+        shown = (own if own == name else f"{own} as {name}" for own, name in pairs if own)
+        return f"{self.source}: {', '.join(shown)}"
+
+
+@dataclass
+class Reading:
+    """For the input with this `role`. Its other fields are shared by all inputs of a run.
+
+    `sheets` maps roles to sheets. `columns` maps a field, or `role.field`, to a header or a
+    position from 1; an empty one says that the table lacks the field.
+    """
+
+    sheets: Mapping[str, str] = field(default_factory=dict)
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    period: str | None = None
+    decimal: str | None = None
+    role: str = ""
+    faults: Faults = field(default_factory=Faults)
+    accounts: list[Account] = field(default_factory=list)
+    folders: list[Path] = field(default_factory=list)
+    # The choices that some file has answered, and the files that were read.
+    applied: set[str] = field(default_factory=set)
+    opened: set[Path] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, *DECIMAL_MARKS):
+            raise InputError(f"decimal is {self.decimal!r}: choose from {', '.join(DECIMAL_MARKS)}")
+        if not isinstance(self.columns, Mapping):
+            raise InputError("columns must map fields to headers, as {'count': 'AM'}")
+        roles = [*self.sheets, *(key.split(".")[0] for key in self.columns if "." in key)]
+        if unknown := [role for role in roles if role not in ROLES]:
+            raise InputError(f"sheets and columns: {unknown[0]!r} is none of {', '.join(ROLES)}")
+
+    def of(self, role: str) -> "Reading":
+        return replace(self, role=role)
+
+    @property
+    def sheet(self) -> str | None:
+        return self.sheets.get(self.role)
+
+    @property
+    def mark(self) -> str | None:
+        return DECIMAL_MARKS.get(self.decimal or "")
+
+    def flag_for(self, field: str, header: object = "HEADER") -> str:
+        """What to type so that this header is read as this field."""
+        entry = f"{self.role + '.' if self.role else ''}{field}={header}"
+        return f'--columns "{entry}"' if " " in entry else f"--columns {entry}"
+
+    def finish(self, read_all: bool = True) -> None:
+        """Name whatever was not used.
+
+        A choice that fits no file is a fault, unless some inputs were not read.
+        """
+        # After a fault, a table may not have been read to the end.
+        for account in [] if self.faults else self.accounts:
+            unused = [name for at, name in account.columns.items() if at not in account.read_as]
+            if unused:
+                note(account.source, f"columns not used: {some_of(unused, len(unused), _LISTED)}")
+        for folder in [] if self.faults else self.folders:
+            tables = (
+                path for path in sorted(folder.glob("*.csv")) if not path.name.startswith(".")
+            )
+            if unused := [path.name for path in tables if path.resolve() not in self.opened]:
+                note(folder, f"files not used: {some_of(unused, len(unused), _LISTED)}")
+        for key, header in self.columns.items():
+            if key not in self.applied and header != "":
+                cause = (
+                    f"no table that was read has both the field {key!r} and the column {header!r}"
+                )
+                (self.faults.add if read_all else note)("--columns", cause)
+        if self.period and "--period" not in self.applied and not self.faults:
+            note("--period", f"no input tells periods apart, so {self.period!r} chooses nothing")

@@ -1,0 +1,51 @@
+"""The words in headers and labels that stand for units, periods and totals."""
+
+import re
+from typing import Any
+
+_PERIOD = re.compile(
+    r"[ap]m\d?|ip|op|md|nt|ev|ea|daily|day|(12|16|18|24)h(rs?|ours?)?|peak|off|inter|offpeak|interpeak"
+    r"|midday|night|morning|evening|weekday|weekend|\d\d?:\d\d|(19|20)\d\d"
+)
+_UNIT = re.compile(
+    r"k?m|mi(les?)?|ft|feet|met(er|re)s|km?ph|kmh|mph|min(ute)?s?|s(ec(ond)?s?)?|h(ou)?rs?|h|veh|vph|pcus?|per"
+)
+_TOTAL = re.compile(
+    r"(\S+ )?(sub-?)?totals?( \S+)?:?|(row|col(umn)?)?[ _]?sums?|summe|gesamt|Σ", re.I
+)
+TWO_WAY = re.compile(r"(two|2)[ _-]?way|both[ _-]?(directions|ways)|bi-?directional", re.I)
+PER_LANE = re.compile(r"(/|per[ _]?)(lane|ln)|lane[ _]?cap|vphpl", re.I)
+BRACKETS = re.compile(r"\((.*?)\)|\[(.*?)\]")
+
+
+def key_of(header: Any) -> str:
+    """Without case, punctuation or anything in brackets."""
+    return re.sub(r"[\W_]+", "", BRACKETS.sub("", str(header))).lower()
+
+
+def words_of(text: Any) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[AP]M)(?=[A-Z][a-z])", " ", str(text))
+    return re.findall(r"\d\d?:\d\d|[^\W_]+", spaced.lower())
+
+
+def is_period_word(word: str) -> bool:
+    return bool(_PERIOD.fullmatch(word))
+
+
+def is_unit(text: Any) -> bool:
+    return bool(words := words_of(text)) and all(map(_UNIT.fullmatch, words))
+
+
+def is_total(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.fullmatch(cell))
+
+
+def has_letters(cell: Any) -> bool:
+    return isinstance(cell, str) and any(map(str.isalpha, cell))
+
+
+def labels_named(labels: list[Any], wanted: Any) -> list[Any]:
+    """Those that are the wanted one; failing that, those that hold all its words."""
+    words = words_of(wanted)
+    exact = [label for label in labels if words_of(label) == words]
+    return exact or [label for label in labels if words and set(words) <= set(words_of(label))]
