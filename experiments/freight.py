@@ -15,6 +15,9 @@ from irmjax.network.costs import link_costs, rising_links
 
 _SHARES = {"car": 0.6, "van": 0.15, "truck": 0.08}
 _BARRED_SHARE = 0.04
+# The logit scale times the mean trip's cost.
+_SHARPNESS = 20.0
+_METHOD = irmjax.IRM(irmjax.Reduced(subsidy=0, restarts=0), objective_tolerance=1e-2)
 
 
 def three_classes(
@@ -82,15 +85,26 @@ def _counted(build: Callable[..., Any], solved: Any, size: int, rng: np.random.G
 
 
 def _errors(
-    network: Network, truth: Demand, surveys: list[tuple], cells: Any, draws: int
+    network: Network, truth: Demand, surveys: list[tuple], cells: Any, config: SimpleNamespace
 ) -> Iterator[float]:
     """For each way to count, the error in these cells as a share of the prior's."""
-    solved, cells = irmjax.assign(network, truth), np.asarray(cells)
+    solved, level, cells = irmjax.assign(network, truth), None, np.asarray(cells)
+    if config.way == "logit":
+        mean_cost = np.average(solved.pair_time, weights=truth.trips)
+        level = irmjax.Logit(network, truth, _SHARPNESS / mean_cost)
+        solved = irmjax.assign(network, truth, equilibrium=level)
     for build, size in surveys:
         shares = []
-        for rng in map(np.random.default_rng, range(draws)):
+        for rng in map(np.random.default_rng, range(config.draws)):
             prior, counts = _spoiled(truth, rng), _counted(build, solved, size, rng)
-            found = irmjax.estimate(irmjax.Problem(network, prior, counts), equilibrium="wardrop")
+            if config.way == "estimate":
+                found: Any = irmjax.estimate(
+                    irmjax.Problem(network, prior, counts), equilibrium="wardrop"
+                )
+            else:
+                objective = irmjax.LeastSquares(counts) + irmjax.CorrelatedPrior(prior)
+                problem = irmjax.Problem(network, prior, objective, equilibrium=level)
+                found = irmjax.adjust(problem, _METHOD)
             after, before = (rmse((x - truth.trips)[cells]) for x in (found.demand, prior.trips))
             shares.append(after / before)
         yield float(np.mean(shares))
@@ -108,7 +122,7 @@ def at_junctions(network: Network, total: Demand, config: SimpleNamespace) -> It
     links = list(dict.fromkeys(link for turn in turns for link in (turn[:2], turn[1:])))
     surveys: list[tuple] = [(partial(irmjax.link_counts, network, links), len(links))]
     surveys.append((partial(irmjax.turn_counts, network, turns), len(turns)))
-    return _errors(network, total.on(network), surveys, np.ones(total.n_cells, bool), config.draws)
+    return _errors(network, total.on(network), surveys, np.ones(total.n_cells, bool), config)
 
 
 def by_class(network: Network, total: Demand, config: SimpleNamespace) -> Iterator[float]:
@@ -120,12 +134,13 @@ def by_class(network: Network, total: Demand, config: SimpleNamespace) -> Iterat
     links, names = [network.link_ids[link] for link in chosen], network.class_names
     each = partial(irmjax.link_counts, network, links * 3, classes=np.repeat(names, size))
     surveys: list[tuple] = [(partial(irmjax.link_counts, network, links), size), (each, 3 * size)]
-    return _errors(network, truth, surveys, truth.in_class("truck"), config.draws)
+    return _errors(network, truth, surveys, truth.in_class("truck"), config)
 
 
 def worth(config: SimpleNamespace) -> None:
     header = (
         "Network",
+        "Way",
         "Link counts",
         "Turn counts",
         "Trucks, from totals",
@@ -133,7 +148,9 @@ def worth(config: SimpleNamespace) -> None:
     )
     table = Table(config.out / "freight_counts.md", *header)
     for name, (network, _, _, total) in cases(config):
-        table.add(name, *at_junctions(network, total, config), *by_class(network, total, config))
+        for way in config.ways:
+            inputs = network, total, SimpleNamespace(**vars(config), way=way)
+            table.add(name, way, *at_junctions(*inputs), *by_class(*inputs))
 
 
 def main() -> None:

@@ -202,6 +202,8 @@ def test_gmns_as_tools_write_it(gmns, save, caplog):
     with pytest.raises(InputError, match="unreachable"):
         irmjax.Demand(gmns(plain, *rows, nodes=centroids), [1], [3], [5])
 
+    save("Units\nspeed;long_length\nmph;km", "config.csv")
+    assert_allclose(gmns(plain, *rows).cost.free_flow_time, 2 / 1.609344)
     save("link_id,time_day,lanes\n1,01111100_0700_0930,3\n2,01111100_1600_1800,0", "link_tod.csv")
     save("lane_id\n1", "lane.csv")
     assert gmns(plain, *rows).cost.capacity.tolist() == [1800, 2000]

@@ -139,6 +139,7 @@ QUARTERS = "".join(
 )
 COUNTS = {
     "a footer and totals": ("from,to,count\n11,12,1250\n12,11,300\nTotal,,1550\nSource: council,2031", {}, BOTH, "Total 1550"),
+    "ids added up too": ("site,from,to,count\nA,11,12,1250\na,12,11,300\nTotal,23,23,1550", {}, BOTH, "'A' and 'a'"),
     "two header rows": ("From,To,Count,\n,,AM,PM\n11,12,9,1250\n12,11,9,300", {"period": "pm"}, BOTH, "Count AM"),
     "periods over the header": (",,AM,PM\nfrom,to,count,count\n11,12,9,1250\n12,11,9,300", {"period": "PM"}, BOTH, "AM count"),
     "a row of units": ("From,To,Count\nnode,node,(veh/h)\n11,12,1250\n12,11,300", {}, BOTH, ""),

@@ -139,9 +139,13 @@ def _restrained(
 ) -> Fit:
     """The fit, with the matrix's spreads lowered as far as the least R² asks, if it applies."""
     found = _left_out(linear, spreads, doubt)
-    few = linear.evidence.n_sites < MANY_SITES
+    few = linear.evidence.n_roads < MANY_SITES
     limit, least_r2 = (_UNEXPLAINED_BY_FEW, _LEAST_R2_WITH_FEW) if few else (UNEXPLAINED, LEAST_R2)
-    if linear.evidence.percent_rmse(found.error, doubt == 0) <= limit:
+    # Other junctions say little of a turn even where the model is right, so its own error stands in.
+    unexplained = np.where(
+        linear.evidence.is_turn, linear.evidence.noise(spreads) ** 0.5, found.error
+    )
+    if linear.evidence.percent_rmse(unexplained, doubt == 0) <= limit:
         return Fit(spreads, doubt, found.error)
     # A factor on all cells leaves R² as it is.
     lowered = [name for name in MATRIX_ERRORS if name not in fixed and name != "overall"]

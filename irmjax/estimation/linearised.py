@@ -44,6 +44,7 @@ class Evidence:
         self.observed = self._joined(lambda seen: seen.observed)
         self.has_spread = np.isnan(self._joined(lambda seen: seen.usual_spread))
         self.is_count = np.array([seen.source == "flow" for seen, _ in self.listed], bool)
+        self.is_turn = np.array([seen.kind == "turn count" for seen, _ in self.listed], bool)
         parts = [count_variances(seen) for seen in sets]
         self.variances = {name: self._picked(x[name] for x in parts) for name in parts[0]}
         which = np.repeat(np.arange(len(sets)), list(map(len, self._chosen)))
@@ -53,6 +54,18 @@ class Evidence:
     @property
     def n_sites(self) -> int:
         return len(np.unique(self.site[self.is_count]))
+
+    @property
+    def n_roads(self) -> int:
+        """As `n_sites`, but a junction is as many as it has pairs of turns in use."""
+        on_links = len(np.unique(self.site[self.is_count & ~self.is_turn]))
+        return on_links + int((self.is_turn & self.typical).sum()) // 2
+
+    @property
+    def typical(self) -> Flags:
+        """The counts that show how large misfits are. Many turns are idle, and forecast exactly."""
+        busy = self.is_count & ~(self.is_turn & (self.observed == 0))
+        return busy if busy.any() else self.is_count
 
     def misfits(self, traffic: Traffic) -> Values:
         return self.observed - self._joined(

@@ -59,9 +59,11 @@ def doubts(evidence: Evidence, found: LeftOut, doubt: Values) -> Values:
     counts = evidence.is_count
     size = np.abs(found.error) / np.sqrt(np.maximum(found.variance - doubt, 1e-12 * doubt))
     # Wrong counts inflate the fitted spreads, but not the median misfit.
-    size /= max(float(np.median(size[counts])) / _MEDIAN_OF_NORMAL, 0.1)
+    size /= max(float(np.median(size[evidence.typical])) / _MEDIAN_OF_NORMAL, 0.1)
     factor = np.abs(_log_ratios(evidence, found.error))
-    unusual = (size > _FEW_DEVIATIONS) & (factor > _UNUSUAL_FACTOR * np.median(factor[counts]))
+    unusual = (size > _FEW_DEVIATIONS) & (
+        factor > _UNUSUAL_FACTOR * np.median(factor[evidence.typical])
+    )
     matters = factor > np.log(np.where(evidence.has_spread, _LEAST_FACTOR_IF_GIVEN, _LEAST_FACTOR))
     matters &= found.error**2 > _FEW_DEVIATIONS**2 * evidence.variances["given"]
     wrong = counts & matters & (unusual | (size > _MANY_DEVIATIONS))
@@ -74,8 +76,8 @@ def first_doubts(evidence: Evidence, misfit: Values) -> Values:
     They only give `doubts` a start.
     """
     ratio, counts = _log_ratios(evidence, misfit), evidence.is_count
-    off = np.abs(ratio - np.median(ratio[counts]))
-    usual = np.median(off[counts]) / _MEDIAN_OF_NORMAL
+    off = np.abs(ratio - np.median(ratio[evidence.typical]))
+    usual = np.median(off[evidence.typical]) / _MEDIAN_OF_NORMAL
     odd = counts & (off > max(_OUT_OF_SCALE * usual, np.log(_LEAST_FACTOR)))
     return np.where(odd, (_MANY_DEVIATIONS * misfit) ** 2, 0)
 

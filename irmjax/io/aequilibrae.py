@@ -36,7 +36,11 @@ def read_aequilibrae(path: Path, reading: Reading, options: LinkOptions) -> Link
         for own in links["modes"]
     ]
     held = {name: cells for name, cells in links.items() if name != "geometry"}
-    held = {name: cells for name, cells in held.items() if any(x is not None for x in cells)}
+    # Every project has all the standard columns, so an empty one is no rival to one that is filled.
+    empty = [name for name, cells in held.items() if all(x is None for x in cells)]
+    held = {name: cells for name, cells in held.items() if name not in empty}
+    if not any(name.startswith("cap") for name in held):
+        raise InputError(f"{path}: no link has a capacity: fill capacity_ab and capacity_ba")
     header = [f"{name} (m)" if name == "distance" else name for name in held]
     source, rows = f"{path}, table links", map(list, zip(*held.values(), strict=True))
     grid = grid_of(source, enumerate([header, *rows]))

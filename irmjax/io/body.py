@@ -1,5 +1,7 @@
 """The rows under a header: which are data, and which are titles, totals and remarks."""
 
+import contextlib
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -10,10 +12,10 @@ from irmjax.io.grids import Grid, Row, cell_at, column_name
 from irmjax.io.headers import KEYS, Fields
 from irmjax.io.reading import Account
 from irmjax.io.table import Table
-from irmjax.io.values import decimal_mark, is_blank, is_number
+from irmjax.io.values import decimal_mark, is_blank, is_number, parse_number
 from irmjax.io.words import has_letters, is_total, key_of
 
-# A word such as "Total" means something of its own in these.
+# Like ids, these say nothing of the decimal mark.
 _LABELS = "period", "class", "direction", "name", "site", "screenline"
 _DATA_AS_TEXT = re.compile(r"[,;\t|].*\d.*[,;\t|].*\d|\d[,;\t|].*[,;\t|].*\d")
 
@@ -26,6 +28,8 @@ def table_under(
     data, blocks, passed = sorter.sort(rows, text_of(above[-1][1]) if above else "")
     grid.note_use()
     note_passed(grid, above + passed)
+    if not data:
+        note(grid.source, "there are no rows under the header")
 
     lines, cells = [line for line, _ in data], [row for _, row in data]
     numeric = [at for field, at in columns.items() if field not in (*KEYS, *_LABELS)]
@@ -63,7 +67,6 @@ class _Sorter:
     def __init__(self, header: list[Any], columns: dict[str, int], fields: Fields) -> None:
         self.header, self.used = header, sorted(columns.values())
         self.keys = sorted(at for field, at in columns.items() if field in KEYS) or self.used[:1]
-        self.labels = {at for field, at in columns.items() if field in _LABELS}
         self.measured = columns.get(fields.measured or "")
         self.least = min(len(need) for need in fields.needs if set(need) <= set(columns))
         self.other_headers: list[Row] = []
@@ -75,6 +78,10 @@ class _Sorter:
         last_plain = max((at for at, yes in enumerate(plain) if yes), default=len(rows))
         block = f"{title} {cell_at(self.header, self.measured or 0)}".strip()
         titled = False
+        if rows and self._sums_up(rows[-1][1], [cells for _, cells in rows[:-1]]):
+            rows, foot = rows[:-1], rows[-1:]
+        else:
+            foot = []
         for at, (line, cells) in enumerate(rows):
             if not plain[at]:
                 if self._is_header((line, cells)):
@@ -92,7 +99,18 @@ class _Sorter:
                 titled = False
             else:
                 passed.append((line, cells))
-        return data, blocks, passed
+        return data, blocks, passed + foot
+
+    def _sums_up(self, last: list[Any], earlier: list[list[Any]]) -> bool:
+        """A spreadsheet may have added up the ids too."""
+        if not is_total(last[0]) or self.measured is None:
+            return False
+        total, *parts = (cell_at(cells, self.measured) for cells in (last, *earlier))
+        with contextlib.suppress(ValueError):
+            return len(parts) > 1 and math.isclose(
+                parse_number(total), sum(map(parse_number, parts))
+            )
+        return False
 
     def _is_plain(self, cells: list[Any]) -> bool:
         """Whole numbers for ids, as most rows have."""

@@ -30,7 +30,7 @@ from irmjax.problem.measurements import (
 from irmjax.problem.observations import Observations, Source, observe
 from irmjax.problem.sites import count_sites, turn_sites
 
-_ID_KEYS = *TURN_KEYS, "link", "origin", "destination", "zone", "screenline", "name", "site"
+_ID_KEYS = *TURN_KEYS, "link", "origin", "destination", "zone", "name"
 _SOURCES: dict[str, Source] = {
     "count": "flow",
     "turn count": "flow",
@@ -65,6 +65,7 @@ class CountTable:
         self.band = table.numbers("low"), table.numbers("high")
         self.ceiling, self.held_out = table.flags("ceiling"), table.flags("held_out")
         self.ids = {key: table.ids(key, required=False) for key in _ID_KEYS}
+        self.ids |= {key: table.labels(key) for key in ("screenline", "site")}
         self.kinds, self.ways = kinds_in(table), table.cells("direction")
         for row, kind in enumerate(self.kinds):
             if kind == "count" and names_a_turn(self._ids_in(row)):

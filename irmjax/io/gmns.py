@@ -11,7 +11,7 @@ from irmjax.io.gmns_periods import BY_PERIOD, period_columns, with_time_of_day
 from irmjax.io.gmns_zones import ZONE_COLUMNS, add_zones
 from irmjax.io.link_options import LinkOptions
 from irmjax.io.links import LINK_KEYS, LinkData, curve_of, filled, link_ids, numbered
-from irmjax.io.locate import read_table
+from irmjax.io.locate import NoHeader, read_table
 from irmjax.io.nodes import NODE_COLUMNS, coordinates_of
 from irmjax.io.reading import Reading
 from irmjax.io.table import Table
@@ -126,7 +126,11 @@ def _times(table: Table, folder: Path, options: LinkOptions, closed: np.ndarray)
 
 def _declared_units(folder: Path, reading: Reading) -> list[str]:
     names = "long_length", "speed"
-    if not (folder / "config.csv").exists():
+    if not (path := folder / "config.csv").exists():
         return ["", ""]
-    config = read_table(folder / "config.csv", {name: [name] for name in names}, [[]], reading)
+    try:
+        config = read_table(path, {x: [x] for x in names}, [[x] for x in names], reading)
+    except NoHeader:
+        note(path, f"not used, as it has no column {' or '.join(names)}")
+        return ["", ""]
     return [str([*config.cells(name), ""][0]) for name in names]

@@ -16,7 +16,9 @@ _COLUMNS = {
 
 def read_sectors(source: Any, demand: Demand, reading: Reading) -> dict[Any, Any]:
     table, sectors = read_table(source, _COLUMNS, [list(_COLUMNS)], reading), dict[Any, Any]()
-    for row, (zone, sector) in enumerate(zip(table.ids("zone"), table.ids("sector"), strict=True)):
+    for row, (zone, sector) in enumerate(
+        zip(table.ids("zone"), table.labels("sector", True), strict=True)
+    ):
         if sectors.setdefault(zone, sector) != sector:
             table.fault(row, f"zone {zone} is in sector {sectors[zone]} too")
     if missing := [zone for zone in demand.sorted_zones if zone not in sectors]:

@@ -35,6 +35,7 @@ def read_selections(source: Any, network: Network, reading: Reading) -> Selectio
     if not len(table):
         raise InputError(f"{table.source}: there are no rows under the header")
     columns = {key: table.ids(key, required=False) for key in _COLUMNS}
+    columns["name"] = table.labels("name")
     found: Selections = defaultdict(list)
     finders = link_finder(network), turn_finder(network)
     for row in range(len(table)):

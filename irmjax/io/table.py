@@ -1,5 +1,7 @@
 """A table's rows, read field by field as ids, numbers or flags."""
 
+import unicodedata
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -99,6 +101,17 @@ class Table:
         ids = [parse_id(cell) for cell in self.cells(field)]
         for row in (row for row, label in enumerate(ids) if label is None and required):
             self.fault(row, f"{self.heading(field)} is blank")
+        return ids
+
+    def labels(self, field: str, required: bool = False) -> list[Any]:
+        """Ids that group rows, with a note of those that look like one and are not."""
+        ids, spellings = self.ids(field, required), defaultdict(list)
+        for label in dict.fromkeys(ids):
+            spellings[unicodedata.normalize("NFKC", str(label)).casefold().strip(" .")].append(
+                label
+            )
+        if alike := [" and ".join(map(ascii, own)) for own in spellings.values() if len(own) > 1]:
+            note(self.source, f"these are taken to differ: {some_of(alike, len(alike))}")
         return ids
 
     def flags(self, field: str) -> list[bool | None]:

@@ -16,6 +16,7 @@ from irmjax.io.places import TURN_KEYS, class_cell, turn_in
 from irmjax.io.reading import Reading
 from irmjax.io.table import Table
 from irmjax.io.uses import Uses
+from irmjax.io.values import is_blank
 from irmjax.io.words import words_of
 from irmjax.network.finding import LinkPair, turn_finder
 from irmjax.network.layout import Rules, Turn, add_rule, turned
@@ -63,6 +64,10 @@ def read_turns(source: Any, network: Network, reading: Reading) -> Rules:
             f"penalties in {words.pop()!r} become minutes, as links' times are taken to be",
         )
         penalty = [seconds / _SECONDS_PER_MINUTE for seconds in penalty]
+    idle = (
+        row for row, cell in enumerate(table.peek("penalty")) if is_blank(cell) and not banned[row]
+    )
+    table.note_rows(idle, "neither a penalty nor a ban, so the turn is free")
     find, rules = turn_finder(network), Rules()
     for row in range(len(table)):
         try:
@@ -112,7 +117,10 @@ def _penalties(
             for pair in turn_in({key: column[row] for key, column in ids.items()}, find)[1]:
                 listed[pair] = np.minimum(listed.get(pair, math.inf), penalty[row])
         except InputError as error:
-            table.fault(row, str(error))
+            if minutes[row] > 0:
+                table.fault(row, str(error))
+            else:  # the specification's own examples have such rows
+                note(f"{table.source}, {table.place(row)}", f"not used: {error}")
     return listed
 
 

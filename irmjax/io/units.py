@@ -24,7 +24,7 @@ _IMPLAUSIBLE_MEDIAN_METRES = 50_000
 
 
 def size_of(unit: str, units: dict[str, float]) -> float | None:
-    letters = re.sub(r"[^a-z]", "", unit.lower())
+    letters = re.sub(r"[\W_]", "", unit.lower())
     return next((size for pattern, size in units.items() if re.fullmatch(pattern, letters)), None)
 
 

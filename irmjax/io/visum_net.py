@@ -83,8 +83,8 @@ def read_visum_net(path: Path, text: str, reading: Reading, options: LinkOptions
         links.turns = lambda network, _: turn_rules_in(
             turns, _quantities(turns, "penalty", "s"), uses, network
         )
-    if sections:
-        note(path, f"tables not used: {', '.join(sections)}")
+    if unused := [name for name, rows in sections.items() if len(rows) > 1]:
+        note(path, f"tables not used: {', '.join(unused)}")
     return links
 
 
@@ -108,7 +108,7 @@ def _table(
 ) -> Table | None:
     """Takes it out of `sections`. Of columns by transport system, the car's is read."""
     names, needed, others = _TABLES[role]
-    if (name := next((x for x in names if sections.get(x)), None)) is None:
+    if (name := next((x for x in names if len(sections.get(x, ())) > 1), None)) is None:
         return None
     (line, header), *rows = sections.pop(name)
     own = [x for x in header if x.lower().endswith(f"({car})")]
