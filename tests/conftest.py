@@ -21,6 +21,11 @@ ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("IRMJAX_TEST_DATA", ROOT.parent / "shared"))
 
 
+def slow(*values):
+    """One case of a test, which only `pytest -m slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def pytest_configure(config):
     """Workers and subprocesses share one compilation cache, which lasts for this run."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -15,6 +15,7 @@ from irmjax import Turn, VehicleClass
 from irmjax.equilibrium.usage import Usage
 from irmjax.problem.bilevel import Bilevel
 from tests import freight
+from tests.conftest import slow
 from tests.freight import LENGTH, PCE, TOLL, VEHICLES, Listed, town
 from tests.networks import DESTINATION, HEAD, ORIGIN, TAIL, capacities, nguyen_dupuis
 
@@ -211,13 +212,7 @@ def published(data, name):
     return network, irmjax.read_demand(folder / f"{name}_trips.tntp", network)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "SiouxFalls",
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("Anaheim", "ChicagoSketch")),
-    ],
-)
+@pytest.mark.parametrize("name", ["SiouxFalls", slow("Anaheim"), slow("ChicagoSketch")])
 def test_each_class_is_at_equilibrium_on_public_networks(data, name):
     from experiments.freight import three_classes
 

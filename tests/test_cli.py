@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import irmjax
 from irmjax.cli import main
 from irmjax.io.checkpoint import read_checkpoint
-from tests.conftest import ROOT
+from tests.conftest import ROOT, slow
 
 PAPER = str(ROOT / "configs/paper.toml")
 INPUTS = ["--network", "links.csv", "--demand", "prior.csv", "--counts", "counts.csv"]
@@ -149,7 +149,7 @@ def test_a_time_limit_writes_results_and_resume_goes_on(folder, capsys):
     assert main(["adjust", *INPUTS, "--resume"]) == 2
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", [signal.SIGINT, slow(signal.SIGTERM), slow(signal.SIGKILL)])
 def test_a_signal_loses_nothing(folder, number):
     arguments = ["adjust", *INPUTS, "--starts", "300", "--chunk", "4", "--quiet"]
     with subprocess.Popen([sys.executable, "-m", "irmjax", *arguments]) as process:

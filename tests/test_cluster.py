@@ -44,6 +44,7 @@ def run_pair(out, second="pass", second_flags=()):
             process.kill()
 
 
+@pytest.mark.slow
 def test_the_flag_works_twice_though_only_the_first_process_has_a_warm_cache(tmp_path):
     assert run_pair(tmp_path / "cold") == [0, 0]
     # The delay stands for a compilation that outlasts the 30 s allowed for opening channels.

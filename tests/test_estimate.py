@@ -131,6 +131,7 @@ def test_counts_that_tell_nothing_leave_the_matrix_alone(city):
     assert_allclose(found.demand, prior.trips, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_given_spreads_frozen_cells_and_fixed_choices_are_kept(city):
     network, prior, counts, _, _ = city
     tight, loose = np.argsort(counts.observed)[[-5, -6]]
@@ -158,6 +159,7 @@ def test_a_miscoded_link_is_near_the_head_of_the_ranking(folder, city):
     assert found["correction"] + found["suspected_change"] < 0
 
 
+@pytest.mark.slow
 def test_a_miscoded_network_is_corrected_and_the_run_resumes_from_any_stage(
     folder, city, monkeypatch
 ):

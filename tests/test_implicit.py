@@ -10,6 +10,7 @@ import irmjax
 from tests.networks import nguyen_dupuis
 
 
+@pytest.mark.slow
 def test_matches_differences_by_counts_prior_and_weight():
     """With a fixed total and a cell on a bound that moves with the prior. One compilation serves all."""
     network, prior, counts = nguyen_dupuis()

@@ -221,6 +221,7 @@ def test_mistakes_are_named():
         )
 
 
+@pytest.mark.slow
 def test_a_real_city_conserves_its_trips(data):
     folder = data / "real/Roanoke"
     network = irmjax.read_network(folder / "links.csv", nodes=folder / "nodes.csv")

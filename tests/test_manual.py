@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 
 import irmjax
 from irmjax.cli import main
-from tests.conftest import ROOT
+from tests.conftest import ROOT, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_CODE = [page for page in PAGES if re.search("```(python|toml)", page.read_text())]
 
 
 def example(name):
@@ -24,6 +25,7 @@ def test_new_objective():
     assert result.converged and result.objective < result.history.objective[0]
 
 
+@pytest.mark.slow
 def test_weight_sweep():
     found = example("weight_sweep")
     J, counts, prior = np.array([[2, 1], [1, 2]]) / 3, np.array([2.0, 2.4]), np.array([1.5, 1.75])
@@ -35,6 +37,7 @@ def test_weight_sweep():
         )
 
 
+@pytest.mark.slow
 def test_neural_prior():
     losses = example("neural_prior")["losses"]
     assert losses[-1] < 0.05 * losses[0]
@@ -46,7 +49,9 @@ def test_braess_tolls_reach_the_system_optimum():
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if re.search("```(python|toml)", p.read_text())], ids=lambda p: p.name
+    "page",
+    [slow(p) if p.stem in ("batches", "objectives") else p for p in WITH_CODE],
+    ids=lambda p: p.name,
 )
 def test_code_in_the_manual(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
@@ -58,6 +63,8 @@ def test_code_in_the_manual(page, tmp_path, monkeypatch):
         else:
             (tmp_path / "run.toml").write_text(code)
             inputs = {"network": "links", "demand": "prior", "counts": "counts"}
+            if "[[class]]" in code:
+                del inputs["demand"]
             assert (
                 main(
                     [

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import huber
 
 import irmjax
+from tests.conftest import slow
 from tests.networks import COUNTED, Oracle, nguyen_dupuis
 
 
@@ -196,7 +197,7 @@ def test_bad_arguments_are_named(message):
         BAD[message](*nguyen_dupuis())
 
 
-@pytest.mark.parametrize(("name", "reference"), [("SiouxFalls", 60.03), ("Winnipeg", 981.7)])
+@pytest.mark.parametrize(("name", "reference"), [("SiouxFalls", 60.03), slow("Winnipeg", 981.7)])
 def test_city_cases_reach_the_reference(data, name, reference):
     from experiments.common import load_case
 

@@ -43,6 +43,7 @@ def test_assignments():
     assert_array_equal(found[:2], found[2:])
 
 
+@pytest.mark.slow
 def test_adjustments_from_random_starts():
     found = []
     for network, prior, counts, links, cells in map(town, (1, 2)):

@@ -16,6 +16,7 @@ from irmjax.irm.node_arc import NodeArc
 from irmjax.irm.projection import project
 from irmjax.irm.tangent import tangent_space
 from irmjax.problem.bilevel import Bilevel
+from tests.conftest import slow
 from tests.networks import COUNTED, Oracle, braess, nguyen_dupuis, random_network
 
 TABLE_1 = [[1, 2], [1, 1], [1, 1.5], [1.8, 2]]
@@ -150,7 +151,9 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    "name", [slow(x) if x in ("random", "Nguyen-Dupuis") else x for x in PROBLEMS]
+)
 def test_the_formulations_agree(name):
     for problem in PROBLEMS[name]():
         reduced = irmjax.adjust(problem)

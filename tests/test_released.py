@@ -113,3 +113,15 @@ def test_a_version_3_checkpoint_resumes_and_its_model_is_read(tmp_path, monkeypa
         json.loads((tmp_path / "out/summary.json").read_text())["model"]["spreads"]
         == chosen["spreads"]
     )
+
+
+def test_a_version_4_checkpoint_resumes_and_a_version_2_result_loads(tmp_path, monkeypatch):
+    """The result is of two classes at one junction."""
+    shutil.copytree(ROOT / "tests/released/v1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(ROOT / "tests/released/checkpoint_4", tmp_path / "out")
+    monkeypatch.chdir(tmp_path)
+    resume = ["adjust", "run.toml", "--resume", "--out", "out"]
+    assert main([*resume, "--capacity-factor", "2"]) == 2 and main(resume) == 0
+    result = irmjax.load_result(ROOT / "tests/released/result_2/result.npz")
+    assert_allclose(result.class_turn_flow, [[3], [1]], rtol=1e-6)
+    assert_allclose(result.flow, [5, 5], rtol=1e-6)

@@ -8,6 +8,7 @@ import sys
 
 import equinox as eqx
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import irmjax
@@ -36,6 +37,7 @@ def test_a_start_depends_on_neither_its_batch_nor_a_failing_neighbour():
         assert np.isfinite(alone.history.theta).sum() == alone.iterations + 1
 
 
+@pytest.mark.slow
 def test_distinct_minima_are_grouped_and_new_data_does_not_retrace():
     traces = []
 
@@ -76,6 +78,7 @@ def test_a_stopped_run_keeps_its_best_matrix_and_resumes():
     assert_allclose(resumed.demand, irmjax.adjust(problem).demand, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_adjustment_grows_its_route_store():
     problem = irmjax.Problem(*nguyen_dupuis())
     cramped = eqx.tree_at(
@@ -113,10 +116,12 @@ def run_workers(arguments, **environment):
         assert_allclose(demand, expected.demand[:7], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_one_device_answer():
     run_workers([[]], JAX_NUM_CPU_DEVICES="2")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_device_answer():
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

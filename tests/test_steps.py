@@ -146,6 +146,7 @@ def decisions_changed_by_theta(problem):
     return changed, np.nanmin(jax.device_get(state.result.history.theta))
 
 
+@pytest.mark.slow
 def test_theta_falls_and_changes_decisions_in_the_default_formulation():
     city = irmjax.city(size=5, zones=8)
     problems = [irmjax.Problem(*irmjax.make_case(*city, seed=seed)[:3]) for seed in range(5)]

@@ -122,6 +122,7 @@ def test_a_pytree_of_ones_own_goes_through_every_method(method, closeness):
     assert result.unknowns.widening.sum() <= 2.05 + 1e-12
 
 
+@pytest.mark.slow
 def test_a_pytree_of_ones_own_goes_through_batches_and_files(tmp_path):
     problem, _, best = own_problem()
     found = irmjax.adjust_many(problem, irmjax.random_starts(problem, 3), chunk=3)
@@ -140,6 +141,7 @@ def test_a_pytree_of_ones_own_goes_through_batches_and_files(tmp_path):
         irmjax.load_result(tmp_path / "found.npz", irmjax.paper_example())
 
 
+@pytest.mark.slow
 def test_trip_ends_hold_exactly_and_impossible_ones_are_reported():
     network, prior, counts, _ = irmjax.make_case(*irmjax.city(size=5, zones=8))
     ends = irmjax.fixed_trip_ends(prior)

@@ -1,6 +1,7 @@
 """The process around a command: JAX's settings, notes to the user, signals and the clock."""
 
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -17,6 +18,8 @@ from irmjax.status import Status
 
 EXIT_FAILED_CHECK, EXIT_BAD_INPUT, EXIT_STOPPED_SHORT = 1, 2, 3
 _SIGNALS = signal.SIGINT, signal.SIGTERM
+# Reading and tracing make many objects and little garbage.
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 class Session(logging.Handler):
@@ -31,6 +34,8 @@ class Session(logging.Handler):
         for stream in sys.stdout, sys.stderr:
             if hasattr(stream, "reconfigure"):  # a legacy console must not fail on an arrow
                 stream.reconfigure(errors="replace")
+        self._collection = gc.get_threshold()
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
         self._start_jax()
         log.addHandler(self)
         return self
@@ -38,6 +43,7 @@ class Session(logging.Handler):
     def __exit__(self, *exception: object) -> None:
         log.removeHandler(self)
         self._restore_signals()
+        gc.set_threshold(*self._collection)
 
     def emit(self, record: logging.LogRecord) -> None:
         if (message := record.getMessage()) not in self.notes:

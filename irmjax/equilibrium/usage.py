@@ -19,19 +19,27 @@ from irmjax.network.network import Network
 from irmjax.network.routing import PerWay
 from irmjax.network.ways import SplitFlows, Ways
 from irmjax.numerics.arrays import floats, frozen
+from irmjax.numerics.display import Displayed
 
 # A surcharge that leaves a route no share at all, in double precision.
 _PROHIBITIVE = 40.0
 _ROUNDING = 1e-12
 
 
-class Selection(eqx.Module, SplitFlows):
+class Selection(Displayed, SplitFlows):
     """The trips that use a selection, per cell, and their flows. NaN unless it `converged`."""
 
     demand: Cells
     flow: Links
     split: PerWay | None
     converged: Bool[Array, ""]
+
+    def figures(self) -> dict[str, str]:
+        trips = np.sum(np.asarray(self.demand), axis=-1)
+        shown = {"trips": trips, "demand": self.demand, "flow": self.flow}
+        return {"converged": str(self.converged)} | {k: self.number(x) for k, x in shown.items()}
+
+    __repr__ = Displayed.text
 
 
 class Skims(NamedTuple):
