@@ -37,10 +37,8 @@ def counted_links(
         links = sorted({*ahead, *back})
     elif keys[0] is not ends and way in (AB, BA):
         # A one-way link has only its own direction, whichever way it was drawn.
-        links, name = (
-            (ahead if way == AB else back or ahead),
-            f"{name} {'AB' if way == AB else 'BA'}",
-        )
+        links = back if way == BA and len(ahead) < len(links) else ahead
+        name = f"{name} {'AB' if way == AB else 'BA'}"
     elif isinstance(way, str) and len(ahead) < len(links):
         raise InputError(
             f"{name} runs both ways, and the direction {way!r} does not say which: give AB or BA, or "

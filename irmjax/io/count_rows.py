@@ -1,13 +1,23 @@
 """A table of counts, brought to one row for each observation."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from irmjax.errors import InputError
-from irmjax.io.directions import AB, BA, BOTH, DIRECTION_KEY, by_direction, code_of, turned
+from irmjax.io.directions import (
+    AB,
+    BA,
+    BOTH,
+    DIRECTION_KEY,
+    are_turned_already,
+    by_direction,
+    code_of,
+    turned,
+)
 from irmjax.io.faults import note
 from irmjax.io.intervals import INTERVAL_KEYS, added_up
 from irmjax.io.links import LINK_KEYS
@@ -17,7 +27,7 @@ from irmjax.io.places import TURN_KEYS
 from irmjax.io.reading import Reading
 from irmjax.io.table import Table
 from irmjax.io.values import is_blank, parse_id
-from irmjax.io.words import TWO_WAY
+from irmjax.io.words import TWO_WAY, is_total
 
 _VALUE = {
     "value": """count count1 counts volume flow observed observed_flow obs_volume traffic_count
@@ -39,6 +49,7 @@ _COLUMNS |= {
     "held_out": ["held_out", "hold_out", "validation"],
     "two_way": ["two_way", "bidirectional", "both_ways", "both_directions"],
     "screenline": ["screenline", "~cordon"],
+    "lane": ["lane", "lane_no", "lane_number"],
     "group": ["group"],
     "name": ["name", "site_name", "label", "station"],
     "site": ["site", "site_id"],
@@ -56,7 +67,7 @@ def read_count_rows(source: Any, reading: Reading, classes: Sequence[str]) -> Ta
     needs = [(*place, value) for value in ("value", "value AB", *by_class) for place in _PLACES]
     table = read_table(source, _COLUMNS | by_class, needs, reading, "value")
     table = _by_direction(_by_class(table, classes))
-    table = table.with_cells("value", _values(table).tolist())
+    table = _over_lanes(table.with_cells("value", _values(table).tolist()))
     table = of_one_period(added_up(table, [x.endswith("count") for x in kinds_in(table)]))
     _check_group(table)
     return table if classes else _without_classes(table)
@@ -130,7 +141,13 @@ def _by_direction(table: Table) -> Table:
     else:
         table = table.with_cells("direction", _codes(table))
     backward = [code == BA for code in table.peek("direction")]
-    _check_not_turned(table, backward)
+    if are_turned_already(table, backward):
+        note(
+            table.source, "BA rows give their nodes in the order of travel, so they are not turned"
+        )
+        return table
+    if "from" in table:
+        table.note_rows(np.flatnonzero(backward), "BA is counted from the second node to the first")
     return turned(table, backward)
 
 
@@ -138,32 +155,39 @@ def _codes(table: Table) -> list[Any]:
     cells = [parse_id(cell) for cell in table.cells("direction")]
     # Without a -1 among them, 0 and 1 may just number the two directions.
     numbers_known = -1 in cells or table.was_chosen("direction")
-    codes = [x if isinstance(x, int) and not numbers_known else code_of(x) for x in cells]
+    codes = [None if isinstance(x, int) and not numbers_known else code_of(x) for x in cells]
     words = [
-        (x and str(x))
-        if code is None
-        else f"number {x}"
-        if code is x and not numbers_known
-        else code
+        str(x) if code is None and x is not None else code
         for x, code in zip(cells, codes, strict=True)
     ]
     flags = table.flags("two_way")
     if TWO_WAY.search(table.heading("value")):
         note(table.source, f"{table.heading('value')!r} is taken as the total of both directions")
         flags = [True] * len(table)
+    elif TWO_WAY.search("".join(table.blocks[:1])) and not any([*flags, *cells]):
+        raise InputError(
+            f"{table.source}: its title speaks of two-way flows: say so in the counts' header, or give "
+            "each row a `direction` of both or AB"
+        )
     return [BOTH if flag else word for flag, word in zip(flags, words, strict=True)]
 
 
-def _check_not_turned(table: Table, backward: list[bool]) -> None:
-    """A BA row may name its nodes as its AB row does, or in the order of travel."""
-    ends = list(zip(*(map(parse_id, table.peek(x)) for x in ("from", "to")), strict=True))
-    forward = {pair for pair, yes in zip(ends, backward, strict=True) if not yes}
-    for row, (pair, yes) in enumerate(zip(ends, backward, strict=True)):
-        if yes and pair[::-1] in forward and pair not in forward:
-            flag = table.reading.flag_for("direction", "")
-            table.fault(
-                row, f"its nodes seem to be in the order of travel already; if so, give {flag}"
-            )
+def _over_lanes(table: Table) -> Table:
+    """A row for each lane becomes one for the link."""
+    if "lane" not in table:
+        return table
+    others = [x for x in ("start", "end", "date", "period", "name") if x in table]
+    keys = zip(row_keys(table), table.blocks, *map(table.peek, others), strict=True)
+    rows, lanes = defaultdict(list), table.peek("lane")
+    for row, key in enumerate(keys):
+        rows[key].append(row)
+    groups = list(rows.values())
+    if len(groups) == len(table) or any(len({lanes[x] for x in own}) < len(own) for own in groups):
+        return table
+    note(table.source, f"rows that differ only in {table.heading('lane')!r} are added up")
+    values, lanes = table.cells("value"), table.cells("lane")
+    totals = [sum(values[row] for row in own if not is_total(lanes[row])) for own in groups]
+    return table.taken([own[0] for own in groups]).with_cells("value", totals)
 
 
 def _check_group(table: Table) -> None:

@@ -72,6 +72,17 @@ def _link_codes(table: Table, paired: list[str]) -> list[int]:
         None if (both, one) == (None, None) else BOTH if both or one is False else AB
         for both, one in flags
     ]
+    two_way = [flag == BOTH for flag in flagged]
+    named = table.was_chosen("two_way") or table.was_chosen("directed")
+    if not named and _have_reverses(table, [x for x, yes in enumerate(two_way) if yes], two_way):
+        note(
+            table.source,
+            "two-way links are listed in both directions, so no reverse is added to those",
+        )
+        listed = {pair for pair, yes in zip(_ends(table), two_way, strict=True) if yes}
+        flagged = [
+            AB if x[::-1] in listed else flag for x, flag in zip(_ends(table), flagged, strict=True)
+        ]
     decisive = [x for x in ("capacity", "time", "speed") if x in paired][:1]
     has = [[_holds(table, f"{x} {way}") for x in decisive] for way in ("AB", "BA")]
     codes = []
@@ -84,6 +95,24 @@ def _link_codes(table: Table, paired: list[str]) -> list[int]:
     return codes
 
 
+def _ends(table: Table) -> list[tuple[Any, Any]]:
+    return list(zip(*(map(parse_id, table.peek(x)) for x in ("from", "to")), strict=True))
+
+
+def _have_reverses(table: Table, rows: list[int], among: list[bool]) -> bool:
+    """Whether most of these rows have a row that runs the other way."""
+    ends = _ends(table) if rows else []
+    listed = {pair for pair, yes in zip(ends, among, strict=False) if yes and pair[0] != pair[1]}
+    return 2 * sum(ends[row][::-1] in listed for row in rows) > len(rows)
+
+
+def are_turned_already(table: Table, backward: list[bool]) -> bool:
+    """A BA row may name its nodes as its AB row does, or in the order of travel."""
+    rows = list(zip(_ends(table), backward, strict=True))
+    forward = {pair for pair, yes in rows if not yes}
+    return any(yes and pair[::-1] in forward and pair not in forward for pair, yes in rows)
+
+
 def _holds(table: Table, field: str) -> list[bool]:
     return [not is_blank(cell) and parse_id(cell) != 0 for cell in table.peek(field)]
 
@@ -92,22 +121,21 @@ def _coded(table: Table) -> list[int | None]:
     cells, heading = table.peek("direction"), table.heading("direction")
     codes, chosen = [code_of(cell) for cell in cells], table.was_chosen("direction")
     odd = [x for x, code in zip(cells, codes, strict=True) if code is None and not is_blank(x)]
-    to_ignore = f"to take each row as one-way, give {table.reading.flag_for('direction', '')}"
-    if odd and not chosen and all(code is None for code in codes):
+    backward = [row for row, code in enumerate(codes) if code in (BOTH, BA)]
+    doubtful = [row for row, code in enumerate(codes) if code != AB and not is_blank(cells[row])]
+    if not chosen and odd and all(code is None for code in codes):
         return codes  # such as compass points; the column is named as not used
+    if not chosen and _have_reverses(table, doubtful, [code != BA for code in codes]):
+        flag = table.reading.flag_for("direction", heading)
+        note(
+            table.source,
+            f"both directions are listed, so {heading!r} turns no link, unless you give {flag}",
+        )
+        return [None] * len(codes)
     if odd:
         raise InputError(
-            f"{table.source}: {heading} {odd[0]!r} is none of 1 or AB, -1 or BA, and 0 or both; {to_ignore}"
-        )
-    ends = list(zip(*(map(parse_id, table.peek(x)) for x in ("from", "to")), strict=True))
-    listed = {pair for pair, code in zip(ends, codes, strict=True) if code != BA}
-    backward = [
-        pair[::-1] in listed for pair, x in zip(ends, codes, strict=True) if x in (BOTH, BA)
-    ]
-    if 2 * sum(backward) > len(backward) and not chosen:
-        raise InputError(
-            f"{table.source}: {heading} reverses links whose reverse is listed too; {to_ignore}, "
-            f"or to follow it, {table.reading.flag_for('direction', heading)}"
+            f"{table.source}: {heading} {odd[0]!r} is none of 1 or AB, -1 or BA, and 0 or both; to "
+            f"take each row as one-way, give {table.reading.flag_for('direction', '')}"
         )
     if backward:
         note(

@@ -11,7 +11,15 @@ from irmjax.io.faults import note
 from irmjax.io.grids import cell_at
 from irmjax.io.reading import Reading
 from irmjax.io.values import is_number, parse_id
-from irmjax.io.words import BRACKETS, TWO_WAY, is_period_word, is_unit, key_of, words_of
+from irmjax.io.words import (
+    BRACKETS,
+    TWO_WAY,
+    are_other_periods,
+    is_period_word,
+    is_unit,
+    key_of,
+    words_of,
+)
 
 # Each field's accepted headers, apart from case and punctuation. The first is the usual one.
 # One that starts with ~ serves only where there is no other.
@@ -92,9 +100,18 @@ class Fields:
         rivals = of_period or [x for x in own if x.rank < _LOOSE] or own
         best = [x for x in rivals if x.rank == min(x.rank for x in rivals)]
         if len(best) == 1:
+            if field == self.measured and are_other_periods(best[0].period, wanted):
+                raise InputError(
+                    f"{source}: {header[best[0].at]!r} is not of the period {period!r}"
+                )
             if best[0].rank == _LOOSE and best[0].period and not of_period:
                 note(source, f"{str(header[best[0].at])!r} is read as {name}")
             return best[0]
+        if all(any(":" in word for word in x.period) for x in best) and len(wanted) > 1:
+            raise InputError(
+                f"{source}: its intervals are columns, which are not added up: give their sum in one "
+                "column, or a row for each with its `start`"
+            )
         *first, last = texts = [str(header[x.at]) for x in best]
         example = texts[0] if len(set(texts)) > 1 else best[0].at + 1
         flags = self.reading.flag_for(name, example)

@@ -3,15 +3,19 @@
 import datetime
 import re
 from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from irmjax.errors import InputError
 from irmjax.io.faults import note
-from irmjax.io.periods import row_keys
+from irmjax.io.grids import cell_at
+from irmjax.io.periods import row_keys, spare_columns
 from irmjax.io.table import Table
 from irmjax.io.values import parse_id
+from irmjax.io.words import is_total, words_of
 
 INTERVAL_KEYS = {
     "start": ["start", "start_time", "time_start", "from_time", "interval", "~time", "~hour", "~timestamp", "~datetime"],
@@ -20,6 +24,7 @@ INTERVAL_KEYS = {
 }  # fmt: skip
 _CLOCK = re.compile(r"(?<![\d:])(\d\d?)[:h](\d\d)(?::\d\d)?\s*([ap]m)?", re.I)
 _DIGITS = re.compile(r"(\d\d?)[.]?(\d\d)?(?:\s*[-–_]\s*(\d\d?)[.]?(\d\d)?)?")
+_HOURLY = re.compile(r"(/|per[ _])h|[vp]ph|rate", re.I)
 _HOUR, _DAY = 60, 24 * 60
 
 
@@ -41,9 +46,14 @@ def minutes_in(cell: Any, bare: bool = True) -> list[int]:
 
 def added_up(table: Table, is_flow: list[bool]) -> Table:
     """One row for each place and day, if rows are intervals. `value` must hold numbers."""
+    table = _with_clock_columns(table)
     field = next((x for x in ("start", "period", "end") if _holds_times(table, x)), None)
     if field is None:
         return table
+    sums = [is_total(cell) for cell in table.peek(field)]
+    table.note_rows(np.flatnonzero(sums), "not used, as totals over the intervals")
+    table = table.taken([row for row, yes in enumerate(sums) if not yes])
+    is_flow = [flow for flow, yes in zip(is_flow, sums, strict=True) if not yes]
     times, values = [minutes_in(cell) for cell in table.cells(field)], table.cells("value")
     days = [
         (date, _CLOCK.sub("", str(cell)).strip(" -–T") if _CLOCK.search(str(cell)) else "")
@@ -62,6 +72,14 @@ def added_up(table: Table, is_flow: list[bool]) -> Table:
         return table.without("period") if field == "period" else table
     first, last = _span(table, field, asked, [x for x in starts if x >= 0], length)
     wanted, kept, totals = list(range(first, last, length or last - first)), [], []
+    if 0 < length < _HOUR and _HOURLY.search(table.heading("value")):
+        note(
+            table.source,
+            f"{table.heading('value')!r} is a rate, so an interval has its share of it",
+        )
+        values = [
+            x * length / _HOUR if flow else x for x, flow in zip(values, is_flow, strict=True)
+        ]
     for (*_, alone), rows in places.items():
         inside = rows if alone is not None else [x for x in rows if first <= starts[x] < last]
         if alone is None and sorted(starts[row] for row in inside) != wanted:
@@ -78,10 +96,32 @@ def added_up(table: Table, is_flow: list[bool]) -> Table:
     return table.without("period") if field == "period" else table
 
 
+def _with_clock_columns(table: Table) -> Table:
+    """Under any header, times of day are an interval's start or end."""
+    columns = dict(table.columns)
+    ends = [columns[x] for x in ("from", "to") if x in columns and "link" in columns]
+    for at in [*ends, *spare_columns(table)]:
+        if _are_times((cell_at(row, at) for row in table.rows), bare=False):
+            closes = {"to", "end", "ending", "until"} & {*words_of(cell_at(table.header, at))}
+            field = "end" if closes or "start" in columns else "start"
+            if field not in columns:
+                columns = {name: own for name, own in columns.items() if own != at} | {field: at}
+    return replace(table, columns=columns)
+
+
 def _holds_times(table: Table, field: str) -> bool:
-    cells = [cell for cell in table.peek(field) if cell != ""]
-    bare = field != "period" and table.heading(field).lower() != "time"
-    return bool(cells) and all(minutes_in(cell, bare) for cell in cells)
+    """Under a vague header, 8 and 2030 may be anything; but not 0800 beside 0815."""
+    cells = table.peek(field)
+    vague = field == "period" or table.heading(field).lower() == "time"
+    own = {str(parse_id(cell)) for cell in cells}
+    by_quarters = all(re.fullmatch(r"\D*|.*\d\.?(00|15|30|45)", x) for x in own)
+    is_clock = by_quarters and any(x.endswith(("15", "45")) or x.startswith("0") for x in own)
+    return _are_times(cells, bare=not vague or (is_clock and len(own) > 1))
+
+
+def _are_times(cells: Iterable[Any], bare: bool) -> bool:
+    own = {cell for cell in cells if cell != "" and not is_total(cell)}
+    return bool(own) and all(minutes_in(cell, bare) for cell in own)
 
 
 def _length(table: Table, times: list[list[int]], places: dict[Any, list[int]]) -> int:

@@ -20,8 +20,8 @@ from irmjax.numerics.arrays import replaced
 LINK_KEYS = {
     "link": ["link_id", "link", "id", "link_no", "link_number"],
     "from": """from_node from_node_id from init_node a_node a i i_node tail start_node source
-        from_node_no""".split(),
-    "to": "to_node to_node_id to term_node b_node b j j_node head end_node target to_node_no".split(),
+        from_node_no ~from_id""".split(),
+    "to": "to_node to_node_id to term_node b_node b j j_node head end_node target to_node_no ~to_id".split(),
 }
 
 

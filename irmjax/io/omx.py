@@ -11,6 +11,7 @@ from irmjax.io.faults import MAX_CELLS, MAX_ZONES, note, within_limit
 from irmjax.io.files import optional, replacing
 from irmjax.io.reading import Reading
 from irmjax.io.values import parse_id
+from irmjax.io.words import labels_named
 from irmjax.network.demand import Demand
 
 HDF5_START = b"\x89HDF"
@@ -41,8 +42,8 @@ def _read(
 ) -> CellData:
     promised = tuple(np.ravel(file.attrs.get("SHAPE", ())).tolist())
     within_limit(path, max(promised, default=0), MAX_ZONES, "zones")
-    if matrix is None and len(file["data"]) > 1 and reading.period in list(file["data"]):
-        matrix = reading.period
+    if matrix is None and len(own := labels_named(list(file["data"]), reading.period or "")) == 1:
+        matrix = own[0]
         reading.applied.add("--period")
     name = _choose(path, list(file["data"]), matrix, "matrix")
     stored = file["data"][name]

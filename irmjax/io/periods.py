@@ -10,7 +10,7 @@ from irmjax.io.grids import cell_at
 from irmjax.io.headers import KEYS
 from irmjax.io.table import Table
 from irmjax.io.values import parse_id
-from irmjax.io.words import is_period_word, labels_named, words_of
+from irmjax.io.words import are_other_periods, is_period_word, labels_named, words_of
 
 PERIOD_KEY = {"period": ["period", "time_period", "tod", "time_of_day", "~peak", "~scenario"]}
 # Besides its place, these tell what a row is about.
@@ -42,7 +42,7 @@ def row_keys(table: Table) -> list[tuple[Any, ...]]:
 
 def choice_of_rows(table: Table) -> str:
     """How to choose among repeated rows by a column that is not used, if one tells them apart."""
-    for at in _spare_columns(table):
+    for at in spare_columns(table):
         cells = [cell_at(row, at) for row in table.rows]
         if len(set(cells)) <= _LISTED and _varies(table, cells):
             flag = table.reading.flag_for("period", table.account.columns[at])
@@ -50,13 +50,13 @@ def choice_of_rows(table: Table) -> str:
     return ""
 
 
-def _spare_columns(table: Table) -> list[int]:
+def spare_columns(table: Table) -> list[int]:
     return [at for at in table.account.columns if at not in table.columns.values()]
 
 
 def _with_period_column(table: Table) -> Table:
     """Under any header, a column of words such as AM and PM is one of periods."""
-    for at in _spare_columns(table):
+    for at in spare_columns(table):
         labels = {str(cell_at(row, at)) for row in table.rows[:1000]} - {""}
         words = {word for label in labels for word in words_of(label)}
         if len(labels) > 1 and words and all(x.isalpha() and is_period_word(x) for x in words):
@@ -85,6 +85,10 @@ def _chosen(table: Table, labels: list[str], what: str, wanted: str | None, flag
         reading.applied.add("--period")
     if len(distinct) == 1:
         if reading.period and not own:
+            if are_other_periods(words_of(distinct[0]), words_of(reading.period)):
+                raise InputError(
+                    f"{table.source}: its period is {distinct[0]!r}, not {reading.period!r}"
+                )
             note(table.source, f"its one period, {distinct[0]!r}, is read for {reading.period!r}")
         return table
     if len(own) != 1:

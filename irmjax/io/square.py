@@ -17,7 +17,7 @@ from irmjax.io.grids import Grid, Row, cell_at, column_name
 from irmjax.io.locate import ROWS_ABOVE_HEADER
 from irmjax.io.reading import Account, Reading
 from irmjax.io.table import Table
-from irmjax.io.values import decimal_mark, is_blank, is_number, parse_id
+from irmjax.io.values import decimal_mark, is_blank, is_number, parse_id, parse_number
 from irmjax.io.words import has_letters, is_total
 from irmjax.network.demand import Demand
 
@@ -64,7 +64,8 @@ def blocks_in(grid: Grid) -> tuple[list[Block], list[Row]]:
             block.caption = text_of(above[-1][block.start :]) if above else ""
             blocks.append(block)
         elif blocks and _holds_trips(blocks[-1], cells) and not _is_margin(label):
-            blocks[-1].body.append((line, cells))
+            is_sum = label == "" and _sums_up(blocks[-1], cells)
+            (passed if is_sum else blocks[-1].body).append((line, cells))
         else:
             passed.append((line, cells))
     return blocks, passed
@@ -110,7 +111,23 @@ def _is_margin(label: Any) -> bool:
 
 def _holds_trips(block: Block, cells: list[Any]) -> bool:
     labels = cells[: block.start]
-    return any(map(is_number, cells[block.start : block.end])) and not any(map(_is_margin, labels))
+    filled = sum(map(is_number, cells[block.start : block.end]))
+    # Under numbered zones, a phrase with a number beside it is a remark.
+    is_remark = filled == 1 and " " in text_of(labels) and _are_numbers(block.zones)
+    return bool(filled) and not is_remark and not any(map(_is_margin, labels))
+
+
+def _sums_up(block: Block, cells: list[Any]) -> bool:
+    """Whether a row without a zone holds the columns' totals."""
+    try:
+        rows = [
+            [parse_number(cell_at(x, at)) for at in range(block.start, block.end)]
+            for x in [*(own for _, own in block.body), cells]
+        ]
+    except ValueError:
+        return False
+    values = np.nan_to_num(rows)
+    return len(rows) > 2 and np.allclose(values[:-1].sum(axis=0), values[-1], rtol=1e-3)
 
 
 def _is_body(block: Block, cells: list[Any]) -> bool:
@@ -124,10 +141,12 @@ def _block_under(grid: Grid, rows: list[Row], top: int) -> Block | None:
     below = [cells for _, cells in rows[top + 1 : top + 3 + len(header)]]
     if below and not any(map(is_number, below[0])):  # the zones' names
         below = below[1:]
+    if below and below[0][0] == "" and any(map(_is_margin, below[0])):  # as Visum shows totals
+        below = below[1:]
     if not below:
         return None
     first = min(next(at for at, x in enumerate(cells) if x != "") for cells in (header, *below[:2]))
-    ids, side = [parse_id(x) for x in header], {parse_id(x[0]) for x in below}
+    ids, side = [parse_id(x) for x in header], {parse_id(x[0]) for x in below} - {None}
     if len(below[0]) == len(header) + 1 and ids[0] in side and below[0][-1] != "":
         header, first = ["", *header], 0  # R leaves the corner out
     start = first + 1
@@ -165,6 +184,8 @@ def _holds_labels(header: list[Any], below: list[list[Any]], at: int) -> bool:
     later = {parse_id(cell) for cell in header[at + 1 :]} - {None}
     if is_number(head) or not later:
         return False
+    if head == "" and at and has_letters(cell_at(below[0], at - 1)):
+        return True
     named = bool(labels) and all(has_letters(x) and not is_blank(x) for x in labels[:3])
     numbered = head == "" or any(isinstance(zone, int) for zone in later)
     return (

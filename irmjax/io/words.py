@@ -1,6 +1,7 @@
 """The words in headers and labels that stand for units, periods and totals."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 _PERIOD = re.compile(
@@ -11,7 +12,8 @@ _UNIT = re.compile(
     r"k?m|mi(les?)?|ft|feet|met(er|re)s|km?ph|kmh|mph|min(ute)?s?|s(ec(ond)?s?)?|h(ou)?rs?|h|veh|vph|pcus?|per"
 )
 _TOTAL = re.compile(
-    r"(\S+ )?(sub-?)?totals?( \S+)?:?|(row|col(umn)?)?[ _]?sums?|summe|gesamt|Σ", re.I
+    r"(\S+ )?(sub-?)?totals?( \S+)?:?|(row|col(umn)?)?[ _]?sums?|summe|gesamt|average|mean|productions|attractions|Σ",
+    re.I,
 )
 TWO_WAY = re.compile(r"(two|2)[ _-]?way|both[ _-]?(directions|ways)|bi-?directional", re.I)
 PER_LANE = re.compile(r"(/|per[ _]?)(lane|ln)|lane[ _]?cap|vphpl", re.I)
@@ -25,11 +27,19 @@ def key_of(header: Any) -> str:
 
 def words_of(text: Any) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[AP]M)(?=[A-Z][a-z])", " ", str(text))
-    return re.findall(r"\d\d?:\d\d|[^\W_]+", spaced.lower())
+    return re.findall(r"\d\d?:\d\d|[^\W_]+", re.sub(r"(?<=:\d\d):00", "", spaced.lower()))
 
 
 def is_period_word(word: str) -> bool:
     return bool(_PERIOD.fullmatch(word))
+
+
+def are_other_periods(held: Iterable[str], asked: Iterable[str]) -> bool:
+    """As AM and PM are. Hours, years and names of one's own cannot be compared."""
+    own, other = (
+        {x for x in words if x.isalpha() and is_period_word(x)} for words in (held, asked)
+    )
+    return bool(own and other) and not own & other
 
 
 def is_unit(text: Any) -> bool:
