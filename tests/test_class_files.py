@@ -108,6 +108,7 @@ def test_assign_writes_class_and_turn_flows_selections_and_skims(folder):
     assert np.isnan(distance[2, 3]) and distance[0, 0] == 0
 
 
+@pytest.mark.slow
 def test_adjust_fits_class_and_turn_counts_and_gives_each_matrix_back(folder):
     (folder / "run.toml").write_text(CONFIG.replace('"cars"', '"cars"\nfrozen = true'))
     assert main(["adjust", "run.toml", "--max-seconds", "0", "--restarts", "0"]) == 3

@@ -118,6 +118,7 @@ def test_a_toll_that_classes_weigh_differently_has_no_derivative_under_wardrop_a
     assert np.abs(cold.split - solve(TOLL).split).max() > 10
 
 
+@pytest.mark.slow
 def test_a_batch_of_demands_is_split_like_each_alone():
     network, demand = town()
     batch = VEHICLES * np.random.default_rng(0).uniform(0.5, 1.5, (3, 8))
@@ -156,6 +157,16 @@ def test_free_turns_leave_the_routes_of_logit_as_they_are():
         level = irmjax.Logit(roads, trips, 0.5, wardrop)
         loaded.append(jax.jit(type(level).load)(level, roads, trips, wardrop.cost)[0])
     assert_allclose(*loaded, atol=1e-8)
+
+
+def test_turn_counts_can_be_built_under_jit():
+    network = town()[0]
+
+    def built(values):
+        return irmjax.turn_counts(network, [(5, 6, 7)], values, classes="truck")
+
+    values = np.array([40.0])
+    jax.tree.map(assert_allclose, jax.jit(built)(values), built(values))
 
 
 def test_select_link_needs_neither_classes_nor_turns():

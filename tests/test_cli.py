@@ -73,6 +73,7 @@ def test_logit_with_a_fixed_total(folder, capsys):
     assert summary(folder)["objective"] < summary(folder)["prior_objective"]
 
 
+@pytest.mark.slow
 def test_the_paper_config_runs_its_four_starts():
     assert main(["adjust", PAPER]) == 0
     starts = pd.read_csv("irmjax-out/starts.csv")

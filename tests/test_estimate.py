@@ -147,6 +147,7 @@ def test_given_spreads_frozen_cells_and_fixed_choices_are_kept(city):
     assert_array_equal(found.demand[frozen], prior.trips[frozen])
 
 
+@pytest.mark.slow
 def test_a_miscoded_link_is_near_the_head_of_the_ranking(folder, city):
     network, _, _, _, true_flow = city
     wrong = int(np.argmax((np.asarray(network.cost.b) > 0) * true_flow))

@@ -109,6 +109,7 @@ def independent_optimum(names, start, bounds):
     )
 
 
+@pytest.mark.slow
 def test_every_term_reaches_the_independent_optimum():
     for name in terms():
         partner = "least squares" if name in ("gaussian", "entropy", "correlated") else "gaussian"
@@ -158,6 +159,7 @@ def test_baselines_descend_and_irm_ends_no_higher(method):
         assert_allclose(found.objective, best.objective, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_line_search_may_differentiate_the_objective():
     problem = irmjax.paper_example()
     found = irmjax.adjust(problem, irmjax.Optax(optax.lbfgs(), 30), start=[1, 2])

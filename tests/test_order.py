@@ -85,6 +85,7 @@ def test_built_in_unknowns_and_constraints_add_up_in_one_order():
     assert_array_equal(*found)
 
 
+@pytest.mark.slow
 def test_sioux_falls_at_any_scale_and_in_any_order(data):
     from experiments.common import load_case
 

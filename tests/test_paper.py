@@ -164,6 +164,7 @@ def test_the_formulations_agree(name):
         assert_allclose(published.demand, reduced.demand, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_where_they_disagree_each_ends_in_a_local_minimum_of_its_own():
     """The one draw of ten that is left out above."""
     network, prior, counts = nguyen_dupuis(3)

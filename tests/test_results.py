@@ -13,6 +13,7 @@ import irmjax
 from tests.networks import nguyen_dupuis
 
 
+@pytest.mark.slow
 def test_results_show_their_numbers_and_status():
     problem = irmjax.paper_example()
     result = irmjax.adjust(problem, start=[1, 2])
@@ -41,7 +42,7 @@ def test_results_save_and_load(tmp_path):
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(irmjax.InputError, match="result.npz.*damaged"):
         irmjax.load_result(path)
-    np.savez(path, format_version=2)
+    np.savez(path, format_version=3)
     with pytest.raises(irmjax.InputError, match="newer irmjax"):
         irmjax.load_result(path)
 

@@ -24,6 +24,7 @@ def furness(prior, weight):
     return trips[np.array(prior.origin_ids) - 1, np.array(prior.destination_ids) - 1]
 
 
+@pytest.mark.slow
 def test_gravity_and_bpr_parameters_are_recovered_from_noiseless_counts():
     network, prior = irmjax.city(size=5, zones=8)
     distance, cost = irmjax.distance_skim(network, prior), network.cost

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from irmjax.errors import InputError, some_of
@@ -19,7 +20,7 @@ from irmjax.network.demand import Demand
 from irmjax.network.finding import link_finder, link_label, turn_finder, turn_label, turn_numberer
 from irmjax.network.labels import plain_ids
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import indices, is_traced, replaced
+from irmjax.numerics.arrays import is_traced, replaced
 from irmjax.problem.observations import Observations, observe
 from irmjax.problem.sites import count_sites, turn_sites
 
@@ -204,11 +205,11 @@ def observe_flows(
 ) -> Observations:
     """`observe`, for `flow_members`."""
     seen = observe(kind, "flow", network.flow_order, members, *rest, **options)
-    member, layout, n_links = np.asarray(seen.member), network.layout, network.n_links
-    if layout is None or (member < n_links).all():
+    member, layout, n_links = seen.member, network.layout, network.n_links
+    if layout is None or all(at < n_links for own in members for at in own):
         return seen
-    way = np.where(member < n_links, member, (member - n_links) % layout.allowed.shape[1])
-    return replaced(seen, link=indices(np.where(way < n_links, way, -1)), layout=layout.key)
+    way = jnp.where(member < n_links, member, (member - n_links) % layout.allowed.shape[1])
+    return replaced(seen, link=jnp.where(way < n_links, way, -1), layout=layout.key)
 
 
 def with_class(name: str, classes: Any) -> str:
