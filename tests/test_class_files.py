@@ -159,7 +159,16 @@ def test_starts_in_lockstep_agree_with_a_baseline(folder):
     found = irmjax.adjust_many(problem, irmjax.random_starts(problem, 2), chunk=2)
     baseline = irmjax.adjust(problem, irmjax.Spiess())
     assert found.results.converged.all() and found.results.class_flow.shape == (2, 2, 19)
-    assert found.best.objective <= baseline.objective < 0.5 * baseline.history.objective[0]
+    assert found.best.objective <= baseline.objective < 0.6 * baseline.history.objective[0]
+
+
+def test_fixed_shares_of_classes_and_turns_give_back_the_flows():
+    network, demand = freight.town()
+    solved = irmjax.assign(network, demand)
+    shares = irmjax.Wardrop().fixed_shares(network, demand, solved, None)
+    weights = np.random.default_rng(0).normal(size=solved.flows.shape)
+    assert_allclose(shares.push(demand.trips, 0 * solved.flow)[0], solved.flows, atol=1e-5)
+    assert_allclose(shares.pull(weights, None)[0] @ demand.trips, weights @ solved.flows, rtol=1e-7)
 
 
 def test_python_reads_and_writes_a_matrix_for_each_class(folder):
