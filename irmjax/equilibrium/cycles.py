@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from irmjax.equilibrium.incidence import Incidence, padding
+from irmjax.equilibrium.incidence import Incidence, padding, sum_pieces
 from irmjax.equilibrium.routes import PerRoute, Routes
 from irmjax.network.costs import Links
 from irmjax.network.survey import PIECE
+from irmjax.numerics.cholesky import ROWS_PER_CHUNK
 from irmjax.numerics.chunks import for_chunks, positions, round_up, running_total, take
 from irmjax.numerics.grouping import leaders
 
-_CYCLES_PER_CHUNK = 128
+_CYCLES_PER_CHUNK, _GRADES = 128, 256
 
 PerCycle = Float[Array, " cycles"]
 
@@ -52,6 +53,25 @@ def merge_alternatives(routes: Routes, eligible: Bool[Array, " routes"], n_cells
     return Merged(basic, cycle, jnp.where(alternative, sign, 0), leader, number[-1] + 1)
 
 
+def most_promising(merged: Merged, score: PerRoute, size: int) -> Merged:
+    """At most `size` of the cycles: those whose alternatives have the largest total `score`."""
+    n_routes = len(score)
+    score = jnp.zeros(n_routes).at[merged.cycle].add(score, mode="drop")
+    # Coarse grades stand in for a sort. A number's leading bits order like its logarithm.
+    bits = (score.view(jnp.int64) >> 50).astype(jnp.int32)
+    grade = jnp.minimum(bits.max() - bits, _GRADES - 1)
+    grade = jnp.where(jnp.arange(n_routes) < merged.count, grade, _GRADES)
+    better = running_total(jnp.zeros(_GRADES, jnp.int32).at[grade].add(1, mode="drop"))
+    last = (better <= size).sum(dtype=jnp.int32)
+    room = size - jnp.where(better <= size, better, 0).max()
+    chosen = (grade < last) | ((grade == last) & (running_total(grade == last) <= room))
+    kept, number = positions(chosen & (grade < _GRADES), n_routes)
+    stays = chosen.at[merged.cycle].get(mode="fill", fill_value=False)
+    cycle = jnp.where(stays, number.at[merged.cycle].get(mode="clip"), n_routes)
+    leader = merged.leader.at[kept].get(mode="clip")
+    return Merged(merged.basic, cycle, merged.sign * stays, leader, number[-1] + 1)
+
+
 class Cycles(eqx.Module):
     """The links-by-cycles matrix Z. Column a of `entries` is +1 on link a; n_links + a is -1."""
 
@@ -76,13 +96,37 @@ class Cycles(eqx.Module):
         """The diagonal of Zᵀ diag(slope) Z."""
         return self.entries.row_sums(jnp.concatenate([slope, slope]), self.size)
 
+    def gram(self, slope: Links, size: int, used: Array) -> Float[Array, "size size"]:
+        """The first rows and columns of Zᵀ diag(slope) Z, if `used` cycles fit in them."""
+        width, n_links = min(size, ROWS_PER_CHUNK), self.n_links
+        signed = jnp.pad(jnp.concatenate([slope, -slope]), (0, PIECE))
+
+        def fill(first: Array, gram: Array) -> Array:
+            def enter(columns: Array, row: Array, live: Array, table: Array) -> Array:
+                real = (live & (row >= first) & (row < first + width))[:, None]
+                at = columns % n_links * width + row[:, None] - first
+                at = jnp.where(real & (columns < 2 * n_links), at, len(table))
+                return table.at[at.ravel()].set(take(signed, columns).ravel(), mode="drop")
+
+            table = self.entries.over_pieces(enter, jnp.zeros(n_links * width)).reshape(-1, width)
+
+            def add(columns: Array, row: Array, live: Array, sums: Array) -> Array:
+                sign = jnp.where(columns < n_links, 1.0, -1.0) * (columns < 2 * n_links)
+                found = sum_pieces(sign[..., None] * take(table, columns % n_links))
+                return sums.at[jnp.where(live, row, size)].add(found, mode="drop")
+
+            block = self.entries.over_pieces(add, jnp.zeros((size, width)))
+            return jax.lax.dynamic_update_slice_in_dim(gram, block.T, first, 0)
+
+        return for_chunks(used, width, fill, jnp.zeros((size, size)))
+
 
 def build_cycles(
-    routes: Routes, merged: Merged, first: Array, size: int, route_length: int, n_links: int
+    routes: Routes, merged: Merged, size: int, route_length: int, n_links: int
 ) -> Cycles:
-    """Cycles `first` to `first + size`, with the links that both routes share cancelled."""
+    """The first `size` cycles, with the links that both routes share cancelled."""
     chunk = min(_CYCLES_PER_CHUNK, size)
-    count = jnp.clip(merged.count - first, 0, size)
+    count = jnp.minimum(merged.count, size)
     width = min(2 * route_length, round_up(n_links, PIECE))
     lane = jnp.arange(chunk, dtype=jnp.int32)
     side = jnp.repeat(jnp.array([1, -1], jnp.int8), route_length)
@@ -90,7 +134,7 @@ def build_cycles(
 
     def add(start: Array, entries: Incidence) -> Incidence:
         live = start + lane < count
-        leader = jnp.where(live, merged.leader.at[first + start + lane].get(mode="clip"), n_routes)
+        leader = jnp.where(live, merged.leader.at[start + lane].get(mode="clip"), n_routes)
         basic = merged.basic.at[leader].get(mode="fill", fill_value=n_routes)
         both = jnp.stack([leader, basic], axis=1).ravel()
         links = routes.links_of(both, route_length, n_links).reshape(chunk, -1)
@@ -111,5 +155,5 @@ def build_cycles(
     n_pieces = size * width // PIECE
     # Cycles are far shorter than they could be, so little of this store is used.
     step = min(n_pieces, 512 if n_pieces < 2**15 else 1024)
-    blank = Incidence.empty(round_up(n_pieces, step), step)
+    blank = Incidence.empty(round_up(n_pieces, step), 2 * n_links, step)
     return Cycles(for_chunks(count, chunk, add, blank), size, n_links)

@@ -24,21 +24,21 @@ class Incidence(eqx.Module):
     chunk: int | None = eqx.field(default=None, static=True)
 
     @classmethod
-    def empty(cls, n_pieces: int, chunk: int | None = None) -> "Incidence":
-        columns = jnp.zeros((n_pieces, PIECE), jnp.int32) + jnp.arange(PIECE, dtype=jnp.int32)
+    def empty(cls, n_pieces: int, n_columns: int | None, chunk: int | None = None) -> "Incidence":
+        """With few enough columns, it takes half the memory."""
+        kind = jnp.uint16 if n_columns and n_columns + PIECE < 2**16 else jnp.int32
+        columns = jnp.zeros((n_pieces, PIECE), kind)
         return cls(columns, jnp.zeros(n_pieces, jnp.int32), jnp.int32(0), chunk)
 
     def over_pieces(
         self, body: Callable[[Array, Array, Array, Carry], Carry], carry: Carry
     ) -> Carry:
         """Run `body(columns, row, live, carry)` over the used pieces, a chunk at a time."""
-        size = self.chunk or chunk_size(self.row.shape[0])
+        size, columns = self.chunk or chunk_size(self.row.shape[0]), self.columns.ravel()
 
         def visit(start: Array, carry: Carry) -> Carry:
             live = start + jnp.arange(size, dtype=jnp.int32) < self.used
-            return body(
-                window(self.columns, start, size), window(self.row, start, size), live, carry
-            )
+            return body(pieces_at(columns, start, size), window(self.row, start, size), live, carry)
 
         return for_chunks(self.used, size, visit, carry)
 
@@ -57,7 +57,7 @@ class Incidence(eqx.Module):
         """The transpose times one weight per row."""
 
         def add(columns: Array, row: Array, live: Array, sums: Array) -> Array:
-            return add_at(sums, columns, jnp.where(live, take(weights, row), 0)[:, None])
+            return add_pieces(sums, columns, jnp.where(live, take(weights, row), 0))
 
         return self.over_pieces(add, jnp.zeros(n_columns + PIECE))[:n_columns]
 
@@ -71,12 +71,22 @@ class Incidence(eqx.Module):
         """Add the first `n_pieces` pieces of each row, at `first` onwards."""
         offset = jnp.arange(pieces.shape[0], dtype=jnp.int32)[:, None]
         at = jnp.where(offset < n_pieces, first + offset, self.row.shape[0])
+        pieces = pieces.astype(self.columns.dtype)
         return Incidence(
             self.columns.at[at].set(pieces, mode="drop", wrap_negative_indices=False),
             self.row.at[at].set(rows, mode="drop", wrap_negative_indices=False),
             self.used + n_pieces.sum(dtype=jnp.int32),
             self.chunk,
         )
+
+
+def pieces_at(flat: Array, start: Array, size: int) -> Int[Array, "size piece"]:
+    """Pieces from a store that is laid out flat, which XLA reads much faster than rows."""
+    return window(flat, PIECE * start, PIECE * size).astype(jnp.int32).reshape(size, PIECE)
+
+
+def add_pieces(sums: Array, columns: Int[Array, "n piece"], weight: Float[Array, " n"]) -> Array:
+    return add_at(sums, columns.ravel(), jnp.repeat(weight, PIECE))
 
 
 def sum_pieces(entries: Array) -> Array:

@@ -7,66 +7,83 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from irmjax.equilibrium.cycles import Cycles, Merged, PerCycle, build_cycles, merge_alternatives
+from irmjax.equilibrium.cycles import (
+    Cycles,
+    Merged,
+    PerCycle,
+    build_cycles,
+    merge_alternatives,
+    most_promising,
+)
 from irmjax.equilibrium.line_search import beckmann_step
-from irmjax.equilibrium.routes import Routes
+from irmjax.equilibrium.routes import PerRoute, Routes
 from irmjax.network.costs import LinkCost, Links, cost_and_slope
 from irmjax.network.demand import Cells
 from irmjax.network.survey import Room
 from irmjax.numerics.arrays import Scalar, ratio
-from irmjax.numerics.cg import conjugate_gradients
-from irmjax.numerics.chunks import for_chunks, take
+from irmjax.numerics.cg import solution_and_residual
+from irmjax.numerics.chunks import batch_max, take
 
-_NEWTON_STEPS = 12
-_CG_STEPS, _CG_TOLERANCE = 20, 0.05
-# With fixed costs, a step is solved again if its limits have cost it this share of its gain.
-_PASSES, _SPOILING = 6, 0.5
-# This share of the curvature keeps differences at the level of the data's rounding from spoiling it.
+_NEWTON_STEPS = 4
+_CG_STEPS, _CG_TOLERANCE = 100, 0.05
+# A step is solved again if its limits have cost it this share of its gain.
+_PASSES, _SPOILING = 12, 0.5
+# Damping keeps a cycle with little flow to move, or no curvature, from overshooting.
+_DAMPING = 0.15
+# With fixed costs, this share of the curvature keeps the data's rounding from spoiling a step.
 _LEAST_DAMPING = 3e-3
 # New routes will arrive, so a master problem only cuts the cost it can save to this share.
 _REDUCTION = 0.01
 # A new alternative is likelier than a used one to want much of the basic route's flow.
-_CLAIM_OF_USED = 0.1
+_CLAIM_OF_USED = 0.5
 
 
 def newton_master(
     cost: LinkCost, routes: Routes, trips: Cells, flow: Links, room: Room, gap: Scalar
 ) -> tuple[Routes, Links]:
-    """Shift flow along cycles, a block of them at a time, by projected Newton steps."""
+    """Shift flow along the most promising cycles, by projected Newton steps."""
     n_cells, n_links, n_routes = trips.shape[0], flow.shape[0], routes.cell.shape[0]
     demand = routes.of_cell(trips)
-    merged = merge_alternatives(routes, demand > 0, n_cells)
+    merged, size = merge_alternatives(routes, demand > 0, n_cells), max(room.cycles, room.block)
+
+    def fewer() -> Merged:
+        return most_promising(merged, _promise(routes, merged, demand, cost(flow)), size)
+
+    merged = jax.lax.cond(batch_max(merged.count > size), fewer, lambda: merged)
     # Alternatives divide the basic route's flow, so that their limits form a box.
     claim = jnp.abs(merged.sign) * jnp.where(routes.share > 0, _CLAIM_OF_USED, 1.0)
     claims = routes.of_cell(routes.cell_sums(claim, n_cells))
     gain = take(routes.share, merged.basic) * ratio(claim, claims)
     forward = jnp.where(merged.sign > 0, gain, routes.share)
     backward = jnp.where(merged.sign > 0, routes.share, gain)
-    size = room.cycles
+    high = jnp.zeros(size).at[merged.cycle].add(forward * demand, mode="drop")
+    low = -jnp.zeros(size).at[merged.cycle].add(backward * demand, mode="drop")
 
-    def solve_block(first: Array, carry: tuple[Links, Array]) -> tuple[Links, Array]:
-        flow, moved = carry
-        cycles = build_cycles(routes, merged, first, size, room.route_length, n_links)
-        member = jnp.where(merged.cycle >= first, merged.cycle - first, size)
-        high = jnp.zeros(size).at[member].add(forward * demand, mode="drop")
-        low = -jnp.zeros(size).at[member].add(backward * demand, mode="drop")
-        fixed = _fixed_excess(routes, merged, first, size)
-        shift, flow = _newton(cost, cycles, fixed, flow, low, high, gap)
-        fraction = ratio(shift, jnp.where(shift > 0, high, -low))
-        return flow, moved + fraction.at[member].get(mode="fill", fill_value=0)
+    cycles = build_cycles(routes, merged, size, room.route_length, n_links)
+    shift, flow = _newton(cost, cycles, _fixed_excess(routes, merged, size), flow, low, high, gap)
 
-    flow, moved = for_chunks(merged.count, size, solve_block, (flow, jnp.zeros(n_routes)))
+    fraction = ratio(shift, jnp.where(shift > 0, high, -low))
+    moved = fraction.at[merged.cycle].get(mode="fill", fill_value=0)
     change = merged.sign * moved * jnp.where(moved > 0, forward, backward)
     given_up = routes.of_cell(routes.cell_sums(change, n_cells))
     share = routes.share + jnp.where(merged.basic == jnp.arange(n_routes), -given_up, change)
     return routes.with_shares(jnp.where(share > 1e-15, share, 0)), flow
 
 
-def _fixed_excess(routes: Routes, merged: Merged, first: Array, size: int) -> PerCycle | None:
-    """What a shift round each cycle of this block costs beyond its links."""
+def _promise(routes: Routes, merged: Merged, demand: PerRoute, link_cost: Links) -> PerRoute:
+    """What each alternative may save: at once, or when others' shifts upset its balance."""
+    route_cost, own = routes.costs(link_cost), routes.share * demand
+    excess = route_cost - take(route_cost, merged.basic)
+    movable = jnp.abs(merged.sign) * jnp.where(excess > 0, own, take(own, merged.basic))
+    saving = jnp.abs(excess) * movable
+    return saving + ratio(saving.sum(), movable.sum()) * own
+
+
+def _fixed_excess(routes: Routes, merged: Merged, size: int) -> PerCycle | None:
+    """What a shift round each cycle costs beyond its links."""
     if routes.fixed is None:
         return None
-    number = first + jnp.arange(size)
+    number = jnp.arange(size)
     leader = merged.leader.at[number].get(mode="clip")
     excess = (routes.fixed - take(routes.fixed, merged.basic)).at[leader].get(mode="clip")
     return jnp.where(number < merged.count, excess, 0)
@@ -114,8 +131,7 @@ def _newton(
         saving = jnp.abs(excess) @ movable
         aim = jnp.maximum(_REDUCTION * saving, 0.2 * gap * (link_cost @ state.flow))
         enough = jnp.where(state.steps == 0, aim, state.enough)
-        # Damping keeps a cycle with little flow to move, or no curvature, from overshooting.
-        damping = ratio(jnp.abs(excess), movable)
+        damping = _DAMPING * ratio(jnp.abs(excess), movable)
         curvature = cycles.curvature(slope)
         if fixed is not None:
             damping += _LEAST_DAMPING * curvature
@@ -124,11 +140,7 @@ def _newton(
         def product(shift: PerCycle) -> PerCycle:
             return cycles.gather(slope * cycles.spread(shift)) + damping * shift
 
-        if fixed is None:
-            step = conjugate_gradients(product, -excess, inverse, _CG_TOLERANCE, _CG_STEPS)
-            target = jnp.clip(state.shift + step, low, high)
-        else:
-            target = _in_passes(product, excess, inverse, state.shift, low, high)
+        target = _in_passes(product, excess, inverse, state.shift, low, high)
         step = target - state.shift
         change = cycles.spread(step)
         length = beckmann_step(cost, state.flow, change, excess @ step, link_cost)
@@ -154,18 +166,19 @@ def _in_passes(
 ) -> PerCycle:
     """Newton's target, solved again for the other cycles whenever some meet their limits.
 
-    Two classes that price the same links differently swap routes until one has no flow left.
+    Two cycles that share their congested links swap flow until one has none left, as do two classes.
     Cutting only that one's shift short would unbalance the swap, and leave the step almost no length.
     """
 
     def solve(state: tuple) -> tuple:
-        target, inverse, passes, _ = state
-        slope = excess + product(target - shift)
-        wanted = target + conjugate_gradients(product, -slope, inverse, _CG_TOLERANCE, _CG_STEPS)
+        target, descent, inverse, passes, _ = state
+        step, left = solution_and_residual(product, descent, inverse, _CG_TOLERANCE, _CG_STEPS)
+        wanted = target + step
         target = jnp.clip(wanted, low, high)
         cut = wanted - target
-        spoils = cut @ product(cut) > _SPOILING * jnp.abs(excess @ (target - shift))
-        return target, jnp.where(cut == 0, inverse, 0), passes + 1, spoils
+        image = product(cut)
+        spoils = cut @ image > _SPOILING * jnp.abs(excess @ (target - shift))
+        return target, left + image, jnp.where(cut == 0, inverse, 0), passes + 1, spoils
 
-    start = shift, inverse, jnp.int32(0), jnp.array(True)
-    return jax.lax.while_loop(lambda s: s[3] & (s[2] < _PASSES), solve, start)[0]
+    start = shift, -excess, inverse, jnp.int32(0), jnp.array(True)
+    return jax.lax.while_loop(lambda s: s[4] & (s[3] < _PASSES), solve, start)[0]

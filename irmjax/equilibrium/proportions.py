@@ -4,18 +4,26 @@ Routes to one destination run together, so most pieces recur. P is applied as tw
 cells to distinct pieces, and distinct pieces to links.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from irmjax.equilibrium.incidence import add_at, sum_pieces
+from irmjax.equilibrium.incidence import add_at, add_pieces, pieces_at, sum_pieces
 from irmjax.equilibrium.routes import Routes
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells
 from irmjax.network.survey import PIECE
-from irmjax.numerics.chunks import chunk_size, for_chunks, positions, take, window
-from irmjax.numerics.grouping import leaders, scramble
+from irmjax.numerics.arrays import replaced
+from irmjax.numerics.chunks import chunk_size, for_chunks, running_total, take, window
+from irmjax.numerics.grouping import scramble
+
+# In a store of more pieces than this, far less than a quarter are distinct.
+_FEW_PIECES = 2**16
+_MULTIPLIERS = (np.uint32(0x9E3779B1) ** np.arange(PIECE, dtype=np.uint32)).view(np.int32)
 
 
 class Proportions(eqx.Module):
@@ -25,63 +33,94 @@ class Proportions(eqx.Module):
     share: Float[Array, " pieces"]
     piece: Int[Array, " pieces"]
     n_entries: Int[Array, ""]
-    links: Int[Array, "pieces piece"]
+    links: Int[Array, "distinct piece"]
     n_distinct: Int[Array, ""]
     n_cells: int = eqx.field(static=True)
     n_links: int = eqx.field(static=True)
 
+    @property
+    def complete(self) -> Bool[Array, ""]:
+        """Whether every distinct piece found room."""
+        return self.n_distinct <= len(self.links)
+
     def load(self, trips: Cells) -> Links:
         """Pᵀ trips."""
-        size = chunk_size(self.cell.shape[0])
+        size, links = chunk_size(len(self.links)), self.links.ravel()
 
-        def to_pieces(start: Array, sums: Array) -> Array:
-            cell, share, piece = (
-                window(x, start, size) for x in (self.cell, self.share, self.piece)
-            )
+        def to_pieces(cell: Array, share: Array, piece: Array, sums: Array) -> Array:
             return add_at(sums, piece, share * take(trips, cell))
 
-        on_pieces = for_chunks(self.n_entries, size, to_pieces, jnp.zeros_like(self.share))
+        on_pieces = self._over_entries(to_pieces, jnp.zeros(len(self.links)))
 
         def to_links(start: Array, sums: Array) -> Array:
-            return add_at(
-                sums, window(self.links, start, size), window(on_pieces, start, size)[:, None]
-            )
+            return add_pieces(sums, pieces_at(links, start, size), window(on_pieces, start, size))
 
         return for_chunks(self.n_distinct, size, to_links, jnp.zeros(self.n_links + PIECE))[:-PIECE]
 
     def skim(self, link_values: Links) -> Cells:
         """P values: each cell's share-weighted sum along its routes."""
-        size, padded = chunk_size(self.cell.shape[0]), jnp.pad(link_values, (0, PIECE))
+        size, links = chunk_size(len(self.links)), self.links.ravel()
+        padded = jnp.pad(link_values, (0, PIECE))
 
         def to_pieces(start: Array, sums: Array) -> Array:
-            part = sum_pieces(take(padded, window(self.links, start, size)))
-            return jax.lax.dynamic_update_slice_in_dim(sums, part, start, 0)
+            return _put(sums, start, sum_pieces(take(padded, pieces_at(links, start, size))))
 
-        on_pieces = for_chunks(self.n_distinct, size, to_pieces, jnp.zeros_like(self.share))
+        on_pieces = for_chunks(self.n_distinct, size, to_pieces, jnp.zeros(len(self.links)))
 
-        def to_cells(start: Array, sums: Array) -> Array:
-            cell, share, piece = (
-                window(x, start, size) for x in (self.cell, self.share, self.piece)
-            )
+        def to_cells(cell: Array, share: Array, piece: Array, sums: Array) -> Array:
             return add_at(sums, cell, share * take(on_pieces, piece))
 
-        return for_chunks(self.n_entries, size, to_cells, jnp.zeros(self.n_cells))
+        return self._over_entries(to_cells, jnp.zeros(self.n_cells))
+
+    def _over_entries(self, body: Callable[..., Array], sums: Array) -> Array:
+        size, entries = chunk_size(len(self.cell)), (self.cell, self.share, self.piece)
+
+        def visit(start: Array, sums: Array) -> Array:
+            return body(*(window(x, start, size) for x in entries), sums)
+
+        return for_chunks(self.n_entries, size, visit, sums)
 
 
 def proportions(routes: Routes, n_cells: int, n_links: int) -> Proportions:
-    store = routes.links
-    index = jnp.arange(store.row.shape[0], dtype=jnp.int32)
-    share = jnp.where(index < store.used, take(routes.share, store.row), 0)
-    leader = leaders(sum_pieces(scramble(store.columns)).view(jnp.int64), share > 0)
-    leads = (share > 0) & (leader == index)
-    distinct, number = positions(leads, len(index))
-    return Proportions(
-        cell=jnp.where(share > 0, take(routes.cell, store.row), 0),
-        share=share,
-        piece=jnp.maximum(take(number, leader), 0),
-        n_entries=store.used,
-        links=store.columns.at[distinct].get(mode="clip"),
-        n_distinct=number[-1] + 1,
-        n_cells=n_cells,
-        n_links=n_links,
-    )
+    """Pieces are told apart by a hash table without probing: one that collides stays distinct."""
+    store, capacity = routes.links, len(routes.links.row)
+    room = capacity if capacity <= _FEW_PIECES else max(_FEW_PIECES, capacity // 4)
+    size, flat, n_buckets = chunk_size(capacity), store.columns.ravel(), 2 ** room.bit_length()
+
+    def pack(start: Array, carry: tuple[Proportions, Array]) -> tuple[Proportions, Array]:
+        packed, table = carry
+        lane = jnp.arange(size, dtype=jnp.int32)
+        columns, row = pieces_at(flat, start, size), window(store.row, start, size)
+        share = jnp.where(start + lane < store.used, take(routes.share, row), 0)
+        bucket = jnp.where(share > 0, _hashed(columns) % n_buckets, n_buckets).astype(jnp.int32)
+        # Each bucket keeps the first entry that ever came to it.
+        table = table.at[bucket].min(start + lane, mode="drop")
+        first = table.at[bucket].get(mode="clip")
+        earlier = store.columns.at[first].get(mode="clip")
+        repeats = (share > 0) & (first < start + lane) & (sum_pieces(earlier != columns) == 0)
+        new = (share > 0) & ~repeats
+        number = jnp.where(new, packed.n_distinct + running_total(new) - 1, room)
+        piece = _put(packed.piece, start, jnp.where(number < room, number, 0))
+        found = jnp.where(repeats, piece.at[first].get(mode="clip"), window(piece, start, size))
+        packed = replaced(
+            packed,
+            cell=_put(packed.cell, start, jnp.where(share > 0, take(routes.cell, row), 0)),
+            share=_put(packed.share, start, share),
+            piece=_put(piece, start, jax.lax.optimization_barrier(found)),
+            links=packed.links.at[number].set(columns.astype(flat.dtype), mode="drop"),
+            n_distinct=packed.n_distinct + new.sum(dtype=jnp.int32),
+        )
+        return packed, table
+
+    zeros, links = jnp.zeros(capacity, jnp.int32), jnp.zeros((room, PIECE), flat.dtype)
+    sizes = jnp.int32(0), n_cells, n_links
+    blank = Proportions(zeros, jnp.zeros(capacity), zeros, store.used, links, *sizes)
+    return for_chunks(store.used, size, pack, (blank, jnp.full(n_buckets, capacity, jnp.int32)))[0]
+
+
+def _hashed(columns: Int[Array, "n piece"]) -> Array:
+    return scramble(sum_pieces(columns * _MULTIPLIERS)) >> 8
+
+
+def _put(whole: Array, start: Array, part: Array) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0, allow_negative_indices=False)

@@ -63,9 +63,9 @@ class Routes(eqx.Module):
     priced_at: UInt64[Array, ""] | None = None
 
     @classmethod
-    def empty(cls, room: Room, n_cells: int, priced: bool = False) -> "Routes":
+    def empty(cls, room: Room, n_cells: int, n_links: int, priced: bool = False) -> "Routes":
         zeros = jnp.zeros(room.routes, jnp.int32)
-        links = Incidence.empty(room.pieces)
+        links = Incidence.empty(room.pieces, n_links)
         share, key = jnp.zeros(room.routes), jnp.zeros(room.routes, jnp.uint64)
         prices = (share, jnp.uint64(0)) if priced else (None, None)
         return cls(links, zeros + n_cells, share, key, zeros, zeros, jnp.int32(0), *prices)
@@ -120,7 +120,8 @@ class Routes(eqx.Module):
         offset = jnp.arange(length // PIECE, dtype=jnp.int32)
         present = offset < self.n_pieces.at[route].get(mode="fill", fill_value=0)[:, None]
         at = jnp.where(present, self.first_piece.at[route].get(mode="clip")[:, None] + offset, 0)
-        pieces = jnp.where(present[..., None], take(self.links.columns, at), padding(n_links))
+        stored = take(self.links.columns, at).astype(jnp.int32)
+        pieces = jnp.where(present[..., None], stored, padding(n_links))
         return pieces.reshape(-1, length)
 
     def only(self, keep: Bool[Array, " routes"], n_cells: int) -> "Routes":

@@ -23,6 +23,8 @@ from irmjax.status import Status
 # An unused route this close to the cheapest is kept: it is likely to be needed again.
 _NEARLY_TIGHT = 1e-6
 _ROUNDING = 2e-15
+# What a new route must save: of its cost, this share of the gap; and in all, this much of the mean cell's.
+_OF_THE_GAP, _OF_THE_MEAN_SAVING = 0.5, 1.0
 # A full store delays routes, and pruning may free it again; give up after this many rounds.
 _PATIENCE_WHEN_FULL = 6
 # Routes this close to the cheapest, as a share of the mean trip's cost, count as tied with it.
@@ -36,6 +38,7 @@ Master = Callable[..., tuple[Routes, Links]]
 
 def unsolved(network: Network, demand: Demand) -> Equilibrium:
     """The empty network, from which a cold solve starts."""
+    priced = demand.routing is not None
     return Equilibrium(
         flow=jnp.zeros(network.n_links),
         cost=jnp.zeros(network.n_links),
@@ -43,7 +46,7 @@ def unsolved(network: Network, demand: Demand) -> Equilibrium:
         relative_gap=jnp.ones(()),
         rounds=jnp.int32(0),
         status=jnp.int32(Status.RUNNING),
-        routes=Routes.empty(demand.room, demand.n_cells, priced=demand.routing is not None),
+        routes=Routes.empty(demand.room, demand.n_cells, network.n_links, priced),
     )
 
 
@@ -109,9 +112,7 @@ def solve(
         )
         routes = routes.only(((routes.share > 0) | close) & ~routes.of_cell(idle), n_cells)
         bare = pairs.routed & (jnp.isinf(known) | idle)
-        wanted = bare | (
-            trees.least_cost < known * (1 - jnp.maximum(_ROUNDING, 0.1 * jnp.maximum(aim, reached)))
-        )
+        wanted = bare | _worth_adding(trips, known, trees.least_cost, jnp.maximum(aim, reached))
         routes, added = add_shortest(
             routes, graph, pairs, trees, wanted, bare, demand.room.route_length, coding
         )
@@ -137,6 +138,13 @@ def solve(
         one_round,
         _Loop(fresh, jnp.int32(0), jnp.int32(0)),
     ).equilibrium
+
+
+def _worth_adding(trips: Cells, known: Cells, least: Cells, gap: Scalar) -> Array:
+    """Routes that save little would only spread each cell over ever more near ties."""
+    saving = jnp.where(jnp.isfinite(known), trips * (known - least), 0)
+    cheaper = least < known * (1 - jnp.maximum(_ROUNDING, _OF_THE_GAP * gap))
+    return cheaper & (saving >= _OF_THE_MEAN_SAVING * saving.mean())
 
 
 def tie_tolerance(solved: Equilibrium, trips: Cells) -> Scalar:

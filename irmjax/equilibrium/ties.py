@@ -195,7 +195,7 @@ def _walk_cycles(
         )
 
     capacity = round_up(room.ties * (1 + room.route_length / PIECE / 6), _PIECES_PER_CHUNK)
-    blank = Incidence.empty(capacity, _PIECES_PER_CHUNK), jnp.zeros(room.ties, jnp.uint64)
+    blank = Incidence.empty(capacity, None, _PIECES_PER_CHUNK), jnp.zeros(room.ties, jnp.uint64)
     store, key, met = for_chunks(
         jnp.minimum(count, room.ties), size, add, (*blank, jnp.array(True))
     )

@@ -29,8 +29,6 @@ from irmjax.network.ways import Flows, Ways, held_fixed, joined, parted
 from irmjax.numerics.arrays import Scalar, first_status, frozen, own_transpose, replaced
 from irmjax.status import Status
 
-# A long series of warm starts, as in training, spreads cells over ever more tied routes.
-_SPARE_CYCLES = 4
 _DERIVATIVE_TOLERANCE = 1e-10
 # Classes swap routes for any difference of cost, and where that is only rounding in the data, the
 # last swaps are very slow to find.
@@ -80,10 +78,10 @@ class Wardrop(LowerLevel):
         return _most_likely(Ways(network, demand), solved.proportional)
 
     def linearise(
-        self, network: Network, demand: Demand, solved: Equilibrium, spare: int = 1
+        self, network: Network, demand: Demand, solved: Equilibrium, once: bool = False
     ) -> Linearisation:
         canonical = _canonical(Ways(network, demand))
-        sensitivity = linearise(*canonical, in_canonical_order(network, demand, solved), spare)
+        sensitivity = linearise(*canonical, in_canonical_order(network, demand, solved), once)
         status = first_status(
             (~sensitivity.complete, Status.OUT_OF_CAPACITY),
             (~is_separable(network.cost, solved.flow), Status.INVALID_VALUE),
@@ -252,7 +250,7 @@ def _respond_jvp(primals: tuple[Response, Fixed], tangents: tuple) -> tuple[Resp
     trips_change, cost_change = (
         jnp.zeros_like(x) if t is None else t for x, t in zip(inputs, tangents[0], strict=True)
     )
-    sensitivity, status = Wardrop().linearise(network, demand, solved, _SPARE_CYCLES)
+    sensitivity, status = Wardrop().linearise(network, demand, solved, once=True)
     links, cells, exact = network.order, demand.order, sensitivity.rough(_DERIVATIVE_TOLERANCE)
     changes = Ways(network, demand).trips_in(trips_change), links.sort(cost_change)
     by_cell, by_link = own_transpose(lambda x: exact.respond(*x), changes)

@@ -25,7 +25,7 @@ _TOO_LOOSE = 30
 def tolerance(c: Constants, model: Bilevel, gauge: Gauge) -> Scalar:
     """The fall in F that counts as progress."""
     few, smooth = model.n_unknowns <= FEW_UNKNOWNS, model.problem.equilibrium.smooth
-    usual = 1e-3 if not few else 1e-8 if smooth else 1e-4
+    usual = 3e-3 if not few else 1e-8 if smooth else 1e-4
     share = usual if c.objective_tolerance is None else c.objective_tolerance
     return jnp.maximum(share * gauge.height, c.tangent_tolerance**2 * gauge.unit)
 
@@ -42,7 +42,8 @@ def interrupted(
     """The run, with a restoration in place of its next trial if trials should stop or pause."""
     trials, trying = run.trials, run.task == Task.TRIAL
     trivial = trials.predicted <= 5 * tolerance(c, model, gauge)
-    level = trials.plateau.trials >= c.patience * jnp.where(trivial, 1, 3)
+    waits = jnp.where(trivial, 1 if model.n_unknowns <= FEW_UNKNOWNS else 0.5, 3)
+    level = trials.plateau.trials >= c.patience * waits
     slow = (iterations >= _SLOW) & (model.n_unknowns <= search.SMALL)
     spent = level | slow | (trials.rejections >= _MAX_REJECTIONS)
     then = first_status(

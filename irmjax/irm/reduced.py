@@ -12,7 +12,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from irmjax.irm.assigned import Assigned
-from irmjax.irm.formulation import Cauchy, Formulation, Residual, Restored, TangentSet, Trial
+from irmjax.irm.formulation import (
+    FEW_UNKNOWNS,
+    Cauchy,
+    Formulation,
+    Residual,
+    Restored,
+    TangentSet,
+    Trial,
+)
 from irmjax.irm.quadratic import hessian_product
 from irmjax.numerics.arrays import Scalar, floats, ratio
 from irmjax.numerics.box_qp import Effort, minimise_quadratic
@@ -23,6 +31,8 @@ from irmjax.problem.gauge import Gauge
 # How many kinks are remembered, and how much of each is left after another trial.
 _SECANTS, _FADE = 16, 0.92
 _EFFORT = Effort(passes=3, steps=10, products=44, reduction=0.1, solved=1e-3)
+# With many unknowns the products are most of a trial's cost, and a rougher step does as well.
+_FEWER_SECANTS, _LESS_EFFORT = 8, _EFFORT._replace(passes=2, steps=14, products=32)
 # Damping of this over the radius keeps the step inside the trust region, and short where it is unsure.
 _DAMPING = 10.0
 
@@ -77,7 +87,8 @@ class Reduced(Formulation):
 
     def blank_memory(self, model: Bilevel) -> Kinks:
         size = len(model.scale)
-        return Kinks(jnp.zeros((min(_SECANTS, 2 * size), size)), jnp.int32(0))
+        kept = min(_SECANTS, 2 * size) if size <= FEW_UNKNOWNS else _FEWER_SECANTS
+        return Kinks(jnp.zeros((kept, size)), jnp.int32(0))
 
     def learn(self, memory: Kinks, at: Assigned, tried: Assigned) -> Kinks:
         """A kink between two points shows as a jump in Jᵀ∇F: remember it as curvature."""
@@ -118,8 +129,9 @@ class _Tangent(TangentSet):
         trusted = region._replace(
             low=jnp.maximum(region.low, -radius), high=jnp.minimum(region.high, radius)
         )
+        effort = _EFFORT if len(gradient) <= FEW_UNKNOWNS else _LESS_EFFORT
         step, image, response = minimise_quadratic(
-            product, gradient, self.gauge.metric + damping, trusted, _EFFORT, needed, 0 * at.y
+            product, gradient, self.gauge.metric + damping, trusted, effort, needed, 0 * at.y
         )
         x, y = model.moved(at.x, step), at.y + response
         return Trial((x, y), x, y, -(gradient + (image - damping * step) / 2) @ step, None)

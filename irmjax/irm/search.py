@@ -74,7 +74,7 @@ class Search(NamedTuple):
 
     @classmethod
     def blank(cls, n: int) -> "Search":
-        slots, zero, no = min(2 * n + 8, 40) if n <= SMALL else 6, jnp.zeros(()), jnp.array(False)
+        slots, zero, no = min(2 * n + 8, 40) if n <= SMALL else 4, jnp.zeros(()), jnp.array(False)
         zeros, none, aim = jnp.zeros(n), jnp.int32(0), jnp.array(_FIRST_AIM, float)
         probe, signs = Probe(zeros, zeros, zero, zero, zero, zeros > 0), Signs(none, no, no, no)
         return cls(Bundle.empty(slots, n), probe, signs, zeros > 0, zeros > 0, none, aim, no, no)

@@ -14,6 +14,7 @@ from irmjax.numerics.chunks import round_up
 
 PIECE = 8
 _SAMPLED_ORIGINS = 24
+_LARGE_BLOCK = 2048
 
 
 class Room(eqx.Module):
@@ -24,12 +25,16 @@ class Room(eqx.Module):
     route_length: int = eqx.field(static=True)
     cycles: int = eqx.field(static=True)
     ties: int = eqx.field(default=256, static=True)
+    block: int = eqx.field(
+        default=0, static=True
+    )  # cycles in one Newton step, if more than `cycles`
 
     def scaled(self, factor: float) -> "Room":
         routes, pieces, cycles, ties = (
             _tidy(factor * x) for x in (self.routes, self.pieces, self.cycles, self.ties)
         )
-        return Room(routes, pieces, round_up(factor * self.route_length, PIECE), cycles, ties)
+        length = round_up(factor * self.route_length, PIECE)
+        return Room(routes, pieces, length, cycles, ties, self.block)
 
 
 def survey(
@@ -78,7 +83,8 @@ def survey(
     # A tree has a few dozen ties on a small network, and few more on a large one.
     spare = max(graph.nnz for graph in graphs) - n_nodes / 2
     ties = _tidy(256 + n_trees * min(0.1 * spare, 24 + 0.004 * spare))
-    return routed, Room(routes, pieces, route_length, _tidy(cycles), ties)
+    block = _tidy(min(cycle_rank, routes - n_cells, _LARGE_BLOCK))
+    return routed, Room(routes, pieces, route_length, _tidy(cycles), ties, block)
 
 
 def _empty_roads(network: Network, routing: Routing | None) -> list[csr_array]:

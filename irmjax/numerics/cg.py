@@ -34,6 +34,18 @@ def conjugate_gradients(
     returning the last iterate, and so never divides by zero on a singular system.
     With `of_solution`, the tolerance is relative to the solution's length, not to the target's.
     """
+    parts = product, target, inverse_diagonal, tolerance, max_steps, of_solution
+    return solution_and_residual(*parts)[0]
+
+
+def solution_and_residual(
+    product: Callable[[Vector], Vector],
+    target: Vector,
+    inverse_diagonal: Vector,
+    tolerance: float | Scalar,
+    max_steps: int | Array,
+    of_solution: bool = False,
+) -> tuple[Vector, Vector]:
     first = inverse_diagonal * target
     start = target @ first
 
@@ -57,4 +69,4 @@ def conjugate_gradients(
         )
 
     initial = _Iterate(jnp.zeros_like(target), target, first, start, jnp.int32(0))
-    return jax.lax.while_loop(unfinished, advance, initial).solution
+    return jax.lax.while_loop(unfinished, advance, initial)[:2]

@@ -1,0 +1,67 @@
+"""Direct solves with a small symmetric matrix, of which only the first rows are in use."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from irmjax.numerics.arrays import ratio
+from irmjax.numerics.cg import Vector
+from irmjax.numerics.chunks import batch_max, for_chunks, window
+
+ROWS_PER_CHUNK = 64
+# The work is cubic in the size, so the matrix is cut to a multiple of this.
+_SIZE_STEP = 256
+
+Square = Float[Array, "size size"]
+
+
+class Inverse(NamedTuple):
+    """scale (LLᵀ)⁻¹ scale, with L⁻¹ as its `root`."""
+
+    root: Square
+    scale: Vector
+    used: Int[Array, ""]
+
+    def times(self, vector: Vector) -> Vector:
+        size = min(ROWS_PER_CHUNK, len(self.root))
+        scaled = self.scale * _resized(vector, len(self.root))
+
+        def add(start: Array, total: Vector) -> Vector:
+            rows = window(self.root, start, size)
+            return total + (rows @ scaled) @ rows
+
+        total = for_chunks(self.used, size, add, jnp.zeros_like(scaled))
+        return _resized(self.scale * total, len(vector))
+
+
+def inverted(matrix: Square, used: Int[Array, ""], ridge: float) -> Inverse:
+    """Of a semidefinite matrix that is zero from row `used` on, with its diagonal times 1 + ridge."""
+    full, scale = len(matrix), ratio(1, jnp.sqrt(jnp.diag(matrix)))
+    sizes = [*range(_SIZE_STEP, full, _SIZE_STEP), full]
+
+    def within(size: int) -> Square:
+        scaled = scale[:size, None] * matrix[:size, :size] * scale[:size]
+        scaled = jnp.where(jnp.eye(size, dtype=bool), 1 + ridge, scaled)
+        # Two batched LAPACK calls at once can deadlock a small CPU thread pool.
+        in_turn = jax.custom_batching.sequential_vmap(_inverse_root)
+        root = jax.lax.platform_dependent(scaled, cpu=in_turn, default=_inverse_root)
+        return jnp.pad(root, (0, full - size))
+
+    choice = (batch_max(used) - 1) // _SIZE_STEP
+    return Inverse(jax.lax.switch(choice, [partial(within, x) for x in sizes]), scale, used)
+
+
+def _resized(values: Vector, size: int) -> Vector:
+    return jnp.pad(values[:size], (0, max(0, size - len(values))))
+
+
+def _inverse_root(matrix: Square) -> Square:
+    # LAPACK reads columns, so these transposes save copies: L⁻ᵀ by columns is L⁻¹ by rows.
+    lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    unit = jnp.eye(len(matrix))
+    return jax.lax.linalg.triangular_solve(
+        lower, unit, left_side=True, lower=True, transpose_a=True
+    ).T
