@@ -15,6 +15,7 @@ from irmjax.network.costs import Links, cost_and_slope
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
 from irmjax.network.ways import joined, parted
+from irmjax.numerics.programs import program
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment
 from irmjax.problem.traffic import Traffic
@@ -89,7 +90,7 @@ def linear_model_at(
     return LinearModel(level, network, demand, solved, found.data, with_times)
 
 
-@eqx.filter_jit
+@program
 def _linearise(level: LowerLevel, *where: Any) -> Linearisation:
     return level.linearise(*where)
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from irmjax.cli import cluster
+from irmjax.cli.cache import PROGRAMS, own_cache, trim
 from irmjax.cli.config import Settings
 from irmjax.io.faults import log
 from irmjax.status import Status
@@ -20,6 +21,9 @@ EXIT_FAILED_CHECK, EXIT_BAD_INPUT, EXIT_STOPPED_SHORT = 1, 2, 3
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 # Reading and tracing make many objects and little garbage.
 _OBJECTS_PER_COLLECTION = 100_000
+# XLA's older code generator for CPUs takes about 40% less time, and its code is as fast.
+# An XLA that lacks the option ignores it.
+_QUICK_COMPILER = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true"
 
 
 class Session(logging.Handler):
@@ -27,7 +31,7 @@ class Session(logging.Handler):
         super().__init__()
         self.settings, self.began, self.leads = settings, time.monotonic(), True
         self.notes: list[str] = []
-        self._interrupted = False
+        self._interrupted, self._undo = False, contextlib.ExitStack()
         self._handlers: dict[signal.Signals, Any] = {}
 
     def __enter__(self) -> "Session":
@@ -43,6 +47,7 @@ class Session(logging.Handler):
     def __exit__(self, *exception: object) -> None:
         log.removeHandler(self)
         self._restore_signals()
+        self._undo.close()
         gc.set_threshold(*self._collection)
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -74,18 +79,28 @@ class Session(logging.Handler):
         while self._handlers:
             signal.signal(*self._handlers.popitem())
 
+    def _keep_compiled_code(self) -> None:
+        """Of a folder that the user names, only irmjax's own part is trimmed."""
+        import jax
+
+        from irmjax.numerics.programs import kept_in
+
+        named = jax.config.values["jax_compilation_cache_dir"]
+        folder = own_cache() if named is None else None if "://" in named else Path(named)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        if folder is None or named == "":
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        self._undo.callback(trim, folder if named is None else folder / PROGRAMS)
+        self._undo.enter_context(kept_in(folder / PROGRAMS))
+
     def _start_jax(self) -> None:
+        if "jax" not in sys.modules:
+            _set_environment()
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        if jax.config.values["jax_compilation_cache_dir"] is None:
-            try:
-                cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "irmjax"
-                cache.mkdir(parents=True, exist_ok=True)
-                jax.config.update("jax_compilation_cache_dir", str(cache))
-            except (OSError, RuntimeError):
-                pass  # without a writable home every run compiles
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        self._keep_compiled_code()
         # Starts are spread over devices, and JAX makes one of a CPU unless told otherwise.
         flagged = "device_count" in os.environ.get("XLA_FLAGS", "")
         unset = jax.config.values["jax_num_cpu_devices"] < 0 and not flagged
@@ -97,3 +112,11 @@ class Session(logging.Handler):
                 jax.config.update("jax_num_cpu_devices", min(cores or 1, self.settings.starts))
         if self.settings.distributed and self.settings.command == "adjust":
             self.leads = cluster.join()
+
+
+def _set_environment() -> None:
+    """What the libraries read as they load, unless the user has set it."""
+    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {_QUICK_COMPILER}".strip()
+    # Idle BLAS threads spin, and take the cores from XLA's.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

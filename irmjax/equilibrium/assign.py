@@ -15,6 +15,7 @@ from irmjax.network.costs import COUPLED, Links, known_to_be_coupled, link_costs
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
 from irmjax.numerics.arrays import Scalar, floats, frozen, indices, is_traced, replaced, require_x64
+from irmjax.numerics.programs import program
 from irmjax.status import Status
 
 # Per method: the master problem, the default gap and the default limit on rounds.
@@ -148,7 +149,7 @@ def _fitted_start(
     return demand, replaced(warm_start, routes=warm_start.routes.moved_into(larger))
 
 
-@eqx.filter_jit
+@program
 def _unsolved(level: LowerLevel, *inputs: Any) -> Equilibrium:
     return _bare(level.unsolved(*inputs))
 
@@ -157,7 +158,7 @@ def _bare(start: Equilibrium) -> Equilibrium:
     return replaced(start, split=None, proportional=None)
 
 
-@eqx.filter_jit
+@program
 def _solve(level: LowerLevel, *inputs: Any) -> Equilibrium:
     return level.solve(*inputs)
 

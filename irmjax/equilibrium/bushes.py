@@ -15,7 +15,7 @@ from irmjax.equilibrium.incidence import add_at
 from irmjax.network.elimination import Column, in_steps
 from irmjax.network.ways import Ways
 from irmjax.numerics.arrays import indices
-from irmjax.numerics.chunks import take
+from irmjax.numerics.chunks import coarse, take
 from irmjax.numerics.grouping import scramble
 
 _WIDEST_STEP = 4096
@@ -87,14 +87,22 @@ def _packed(
     number = np.zeros(size, int)
     number[stops[np.argsort(depth[stops], kind="stable")]] = np.arange(len(stops))
     arcs = np.stack([number[tail], number[head], stretch], axis=1)
-    by_head, n_stretches = np.argsort(arcs[:, 1], kind="stable"), int(stretch.max(initial=-1)) + 1
-    width = int(np.clip(len(arcs) / (3 * depth.max() + 1), 8, _WIDEST_STEP))
-    padding = [len(stops), len(stops), n_stretches]
+    by_head = np.argsort(arcs[:, 1], kind="stable")
+    # Sizes are rounded up, so that other costs often give the same shapes.
+    n_stops, n_stretches = (coarse(x + 1) for x in (len(stops), stretch.max(initial=-1) + 1))
+    width = coarse(np.clip(len(arcs) / (3 * depth.max() + 1), 8, _WIDEST_STEP), digits=2)
+    padding = [n_stops - 1, n_stops - 1, n_stretches - 1]
     steps = in_steps(arcs[by_head], depth[head[by_head]], width, padding)
+    steps = _filled_up(steps, padding, digits=5)
     columns = map(indices, [*steps.transpose(2, 0, 1), number[roots], number[ends]])
-    fields: list[Any] = [*columns, len(stops) + 1, n_stretches + 1]
-    holder, member = map(indices, members[:, members[1] < n_ways])
-    return Bushes(*fields), Members(holder, member, n_stretches + 1, n_ways)
+    fields: list[Any] = [*columns, n_stops, n_stretches]
+    members = _filled_up(members[:, members[1] < n_ways].T, [n_stretches - 1, 0], digits=4)
+    return Bushes(*fields), Members(*map(indices, members.T), n_stretches, n_ways)
+
+
+def _filled_up(rows: np.ndarray, padding: list[int], digits: int) -> np.ndarray:
+    more = coarse(len(rows), digits=digits) - len(rows)
+    return np.concatenate([rows, np.full((more, *rows.shape[1:]), padding, rows.dtype)])
 
 
 def _stretches(

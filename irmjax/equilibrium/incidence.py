@@ -40,6 +40,8 @@ class Incidence(eqx.Module):
             live = start + jnp.arange(size, dtype=jnp.int32) < self.used
             return body(pieces_at(columns, start, size), window(self.row, start, size), live, carry)
 
+        if size == len(self.row):
+            return visit(jnp.int32(0), carry)
         return for_chunks(self.used, size, visit, carry)
 
     def row_sums(self, values: Array, n_rows: int) -> Array:

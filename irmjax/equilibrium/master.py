@@ -11,10 +11,10 @@ from irmjax.equilibrium.cycles import (
     Cycles,
     Merged,
     PerCycle,
-    build_cycles,
     merge_alternatives,
     most_promising,
 )
+from irmjax.equilibrium.dense import DenseCycles, cycles_of
 from irmjax.equilibrium.line_search import beckmann_step
 from irmjax.equilibrium.routes import PerRoute, Routes
 from irmjax.network.costs import LinkCost, Links, cost_and_slope
@@ -39,9 +39,18 @@ _CLAIM_OF_USED = 0.5
 
 
 def newton_master(
-    cost: LinkCost, routes: Routes, trips: Cells, flow: Links, room: Room, gap: Scalar
+    cost: LinkCost,
+    routes: Routes,
+    trips: Cells,
+    flow: Links,
+    room: Room,
+    gap: Scalar,
+    needed: Array,
 ) -> tuple[Routes, Links]:
-    """Shift flow along the most promising cycles, by projected Newton steps."""
+    """Shift flow along the most promising cycles, by projected Newton steps.
+
+    Under `vmap` a loop's body also runs for starts that are done. `needed` spares them the inner loops.
+    """
     n_cells, n_links, n_routes = trips.shape[0], flow.shape[0], routes.cell.shape[0]
     demand = routes.of_cell(trips)
     merged, size = merge_alternatives(routes, demand > 0, n_cells), max(room.cycles, room.block)
@@ -59,8 +68,9 @@ def newton_master(
     high = jnp.zeros(size).at[merged.cycle].add(forward * demand, mode="drop")
     low = -jnp.zeros(size).at[merged.cycle].add(backward * demand, mode="drop")
 
-    cycles = build_cycles(routes, merged, size, room.route_length, n_links)
-    shift, flow = _newton(cost, cycles, _fixed_excess(routes, merged, size), flow, low, high, gap)
+    cycles = cycles_of(routes, merged, size, room.route_length, n_links)
+    fixed = _fixed_excess(routes, merged, size)
+    shift, flow = _newton(cost, cycles, fixed, flow, low, high, gap, needed)
 
     fraction = ratio(shift, jnp.where(shift > 0, high, -low))
     moved = fraction.at[merged.cycle].get(mode="fill", fill_value=0)
@@ -90,7 +100,13 @@ def _fixed_excess(routes: Routes, merged: Merged, size: int) -> PerCycle | None:
 
 
 def frank_wolfe_master(
-    cost: LinkCost, routes: Routes, trips: Cells, flow: Links, room: Room, gap: Scalar
+    cost: LinkCost,
+    routes: Routes,
+    trips: Cells,
+    flow: Links,
+    room: Room,
+    gap: Scalar,
+    needed: Array,
 ) -> tuple[Routes, Links]:
     """One exact step towards putting every cell on its cheapest route."""
     n_cells, slot = trips.shape[0], jnp.arange(routes.cell.shape[0])
@@ -115,12 +131,13 @@ class _Newton(NamedTuple):
 
 def _newton(
     cost: LinkCost,
-    cycles: Cycles,
+    cycles: Cycles | DenseCycles,
     fixed: PerCycle | None,
     flow: Links,
     low: PerCycle,
     high: PerCycle,
     gap: Scalar,
+    needed: Array,
 ) -> tuple[PerCycle, Links]:
     """Minimise the Beckmann objective, roughly, over shifts between `low` and `high`."""
 
@@ -135,7 +152,7 @@ def _newton(
         curvature = cycles.curvature(slope)
         if fixed is not None:
             damping += _LEAST_DAMPING * curvature
-        inverse = jnp.where(movable > 0, ratio(1, curvature + damping), 0)
+        inverse = jnp.where(unfinished(state) & (movable > 0), ratio(1, curvature + damping), 0)
 
         def product(shift: PerCycle) -> PerCycle:
             return cycles.gather(slope * cycles.spread(shift)) + damping * shift
@@ -149,7 +166,7 @@ def _newton(
         return _Newton(shift, flow, enough, saving, state.steps + 1)
 
     def unfinished(state: _Newton) -> Array:
-        return (state.saving > state.enough) & (state.steps < _NEWTON_STEPS)
+        return needed & (state.saving > state.enough) & (state.steps < _NEWTON_STEPS)
 
     start = _Newton(jnp.zeros_like(low), flow, jnp.zeros(()), jnp.ones(()), jnp.int32(0))
     final = jax.lax.while_loop(unfinished, advance, start)
@@ -178,7 +195,7 @@ def _in_passes(
         cut = wanted - target
         image = product(cut)
         spoils = cut @ image > _SPOILING * jnp.abs(excess @ (target - shift))
-        return target, left + image, jnp.where(cut == 0, inverse, 0), passes + 1, spoils
+        return target, left + image, jnp.where(spoils & (cut == 0), inverse, 0), passes + 1, spoils
 
     start = shift, -excess, inverse, jnp.int32(0), jnp.array(True)
     return jax.lax.while_loop(lambda s: s[4] & (s[3] < _PASSES), solve, start)[0]

@@ -10,9 +10,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from irmjax.equilibrium.cycles import Cycles, PerCycle, build_cycles, merge_alternatives
+from irmjax.equilibrium.cycles import Cycles, PerCycle, merge_alternatives
+from irmjax.equilibrium.dense import DenseCycles, DenseProportions, cycles_of, proportions_of
 from irmjax.equilibrium.lower_level import Equilibrium
-from irmjax.equilibrium.proportions import Proportions, proportions
+from irmjax.equilibrium.proportions import Proportions
 from irmjax.network.costs import Links, cost_and_slope
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
@@ -37,9 +38,9 @@ class Sensitivity(eqx.Module):
     ZᵀHZ is solved by its `factor` where that has room, or else by conjugate gradients.
     """
 
-    proportions: Proportions
+    proportions: Proportions | DenseProportions
     slope: Links
-    cycles: Cycles
+    cycles: Cycles | DenseCycles
     curvature: PerCycle
     factor: Inverse | None
     complete: Bool[Array, ""]
@@ -87,15 +88,15 @@ def linearise(
     excess = ratio(routes.costs(cost), routes.of_cell(equilibrium.pair_time)) - 1
     used = (routes.share > jnp.maximum(excess, 0)) & (routes.of_cell(demand.trips) > 0)
     merged = merge_alternatives(routes, used, n_cells)
-    cycles = build_cycles(routes, merged, size, room.route_length, network.n_links)
-    shares = proportions(routes, n_cells, network.n_links)
+    cycles = cycles_of(routes, merged, size, room.route_length, network.n_links)
+    shares = proportions_of(routes, n_cells, network.n_links)
     curvature, complete = cycles.curvature(slope), (merged.count <= size) & shares.complete
     plain = once or size <= _FEWEST_FACTORED
     factor = None if plain else _factor(cycles, slope, merged.count)
     return Sensitivity(shares, slope, cycles, curvature, factor, complete)
 
 
-def _factor(cycles: Cycles, slope: Links, count: Array) -> Inverse:
+def _factor(cycles: Cycles | DenseCycles, slope: Links, count: Array) -> Inverse:
     size = min(cycles.size, _MOST_FACTORED)
     size = round_up(size, ROWS_PER_CHUNK) if size > ROWS_PER_CHUNK else size
     used = jnp.where(count <= size, count, 0)

@@ -18,7 +18,7 @@ from irmjax.network.demand import Cells, Pairs
 from irmjax.network.elimination import Elimination, Sweep
 from irmjax.network.graph import Graph
 from irmjax.numerics.arrays import Scalar
-from irmjax.numerics.chunks import round_up, take
+from irmjax.numerics.chunks import for_chunks, round_up, take
 
 UNREACHED = 2**61
 _ORIGINS_PER_BLOCK = 256
@@ -94,16 +94,16 @@ def _grow(
     incoming = graph.elimination.incoming
     link_cost = take(jnp.append(whole, UNREACHED), incoming.edge)
 
-    def record(distance: Distances, last: Array, step: tuple[Sweep, Array]) -> tuple[Array, None]:
-        links, cost = step
+    def record(distance: Distances, step: Array, last: Array) -> Array:
+        links, cost = _step(incoming, step), take(link_cost, step)
         tight = take(distance, links.source) + cost[..., None] == take(distance, links.target)
         offers = jnp.where(tight, links.edge[..., None], whole.shape[0])
-        return lower_at(last, links.target, offers.min(axis=0)), None
+        return lower_at(last, links.target, offers.min(axis=0))
 
     def grow(sources: Array) -> tuple[Array, Array, Array | None]:
         distance = distances_from(sources)
         none = jnp.full(distance.shape, whole.shape[0], jnp.int32)
-        last_link, _ = jax.lax.scan(partial(record, distance), none, (incoming, link_cost))
+        last_link = for_chunks(incoming.used, 1, partial(record, distance), none)
         return take(distance, sinks), last_link, distance if in_full else None
 
     return jax.lax.map(grow, blocks)
@@ -120,18 +120,22 @@ def _price(
 ) -> Callable[[Array], Distances]:
     """Price the shortcuts, and return a function from source nodes to their distances."""
 
-    def shorten(weight: Array, step: Array) -> tuple[Array, None]:
-        return lower_at(weight, step[0], take(weight, step[1:]).sum(axis=0)), None
+    def shorten(step: Array, weight: Array) -> Array:
+        edges = take(schedule.triangles, step)
+        return lower_at(weight, edges[0], take(weight, edges[1:]).sum(axis=0))
 
     weight = jnp.full(schedule.n_edges + 1, UNREACHED, jnp.int64)
     weight = weight.at[schedule.edge_of_link].min(whole, mode="drop")
-    weight = jax.lax.scan(shorten, weight, schedule.triangles)[0]
+    weight = for_chunks(schedule.triangles_used, 1, shorten, weight)
     *before, last = [(sweep, take(weight, sweep.edge)) for sweep in schedule.sweeps]
 
-    def relax(distance: Distances, step: tuple[Sweep, Array]) -> tuple[Distances, None]:
-        edges, cost = step
-        offers = take(distance, edges.source) + cost[..., None]
-        return lower_at(distance, edges.target, offers.min(axis=0)), None
+    def swept(distance: Distances, sweep: Sweep, cost: Array) -> Distances:
+        def relax(step: Array, distance: Distances) -> Distances:
+            edges = _step(sweep, step)
+            offers = take(distance, edges.source) + take(cost, step)[..., None]
+            return lower_at(distance, edges.target, offers.min(axis=0))
+
+        return for_chunks(sweep.used, 1, relax, distance)
 
     def distances_from(sources: Array) -> Distances:
         nodes = jnp.arange(n_nodes + 1)[:, None]
@@ -140,11 +144,15 @@ def _price(
             up, core = before
 
             def settle(state: tuple[Distances, Array]) -> tuple[Distances, Array]:
-                lowered = jax.lax.scan(relax, state[0], core)[0]
+                lowered = swept(state[0], *core)
                 return lowered, jnp.any(lowered < state[0])
 
-            unsettled = jax.lax.scan(relax, distance, up)[0], jnp.array(True)
+            unsettled = swept(distance, *up), jnp.array(True)
             distance = jax.lax.while_loop(lambda state: state[1], settle, unsettled)[0]
-        return jax.lax.scan(relax, distance, last)[0]
+        return swept(distance, *last)
 
     return distances_from
+
+
+def _step(sweep: Sweep, at: Array) -> Sweep:
+    return Sweep(take(sweep.target, at), take(sweep.source, at), take(sweep.edge, at), sweep.used)

@@ -90,7 +90,8 @@ def solve(
     def one_round(state: _Loop) -> _Loop:
         routes = state.equilibrium.routes
         flow = routes.load(trips, network.n_links)
-        routes, flow = master(network.cost, routes, trips, flow, demand.room, aim)
+        running = state.equilibrium.status == Status.RUNNING
+        routes, flow = master(network.cost, routes, trips, flow, demand.room, aim, running)
         cost = network.cost(flow)
         route_cost = routes.costs(cost)
         known = jnp.where(pairs.routed, routes.cell_minima(route_cost, n_cells), 0)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from irmjax.analysis.linear_model import LinearModel
 from irmjax.network.costs import cost_and_slope
+from irmjax.numerics.programs import program
 from irmjax.problem.observations import Observations
 
 # Called often during long work with what is being done, and how much of it. It may raise.
@@ -82,7 +83,7 @@ def _mapped(model: LinearModel, function: Callable, batch: tuple) -> Any:
     return jax.vmap(function)(batch) if model.level.smooth else jax.lax.map(function, batch)
 
 
-@eqx.filter_jit
+@program
 def _pulled(
     model: LinearModel, by_flow: np.ndarray, by_time: np.ndarray | None
 ) -> tuple[Array, Array]:
@@ -90,7 +91,7 @@ def _pulled(
     return _mapped(model, lambda weights: tuple(pull(*weights)), (by_flow, by_time))
 
 
-@eqx.filter_jit
+@program
 def _pushed(model: LinearModel, trips: np.ndarray, cost: np.ndarray) -> Array:
     push = model.derivative(_tolerance(model) / 3).push
     return _mapped(model, lambda change: push(*change)[0][: cost.shape[1]], (trips, cost))

@@ -25,7 +25,7 @@ _TOO_LOOSE = 30
 def tolerance(c: Constants, model: Bilevel, gauge: Gauge) -> Scalar:
     """The fall in F that counts as progress."""
     few, smooth = model.n_unknowns <= FEW_UNKNOWNS, model.problem.equilibrium.smooth
-    usual = 3e-3 if not few else 1e-8 if smooth else 1e-4
+    usual = 2e-3 if not few else 1e-8 if smooth else 1e-4
     share = usual if c.objective_tolerance is None else c.objective_tolerance
     return jnp.maximum(share * gauge.height, c.tangent_tolerance**2 * gauge.unit)
 

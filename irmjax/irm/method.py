@@ -1,5 +1,7 @@
 """`IRM`: the loop, inside the strategies that its formulation asks for."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -21,7 +23,8 @@ _RESTARTS, _TRIALS_PER_DISCOUNT = 4, 2
 # With more unknowns than this, even a smooth minimum is as a rule one of many.
 _HANDFUL = 20
 # Where restarts cost too much, jolts do some of their work, until they too cost too much.
-_MOST_JOLTED, _JOLT = 20_000, 0.3
+_MOST_JOLTED = 20_000
+_JOLTED: dict[str, Any] = {"stages": 5, "jolt": 0.3}
 
 
 class IRM(Constants, Method):
@@ -37,7 +40,7 @@ class IRM(Constants, Method):
         feasibility_tolerance, tangent_tolerance: ε₁ and ε₂ of the AGP test.
         objective_tolerance, patience: trials stop, and the search for descent begins, when
             `patience` in a row together lower the objective by less than this share of its
-            height above its floor. The default is 1e-4; 1e-8 if the lower level is smooth; 3e-3
+            height above its floor. The default is 1e-4; 1e-8 if the lower level is smooth; 2e-3
             above 3,000 unknowns, where half the patience serves.
         gap: the relative gap of the final equilibrium.
         merit: if false, a trial is accepted when F has fallen, for comparison.
@@ -66,8 +69,8 @@ class IRM(Constants, Method):
             return method
         few = model.n_unknowns <= FEW_UNKNOWNS
         if has_kinks:
-            jolt = _JOLT if FEW_UNKNOWNS < model.n_unknowns <= _MOST_JOLTED else 0.0
-            method = Discounted(method, form.subsidy, steps=_TRIALS_PER_DISCOUNT, jolt=jolt)
+            schedule = _JOLTED if FEW_UNKNOWNS < model.n_unknowns <= _MOST_JOLTED else {}
+            method = Discounted(method, form.subsidy, steps=_TRIALS_PER_DISCOUNT, **schedule)
         by_size = _RESTARTS if has_kinks and few else 0
         if restarts := by_size if form.restarts is None else form.restarts:
             after = [Status.CONVERGED_AT_KINK]

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from irmjax.numerics.arrays import indices
+from irmjax.numerics.chunks import coarse
 
 FAN_IN = 4
 _TASKS_PER_STEP = 48
@@ -25,11 +26,15 @@ Column = Int[np.ndarray, " n"]
 
 
 class Sweep(eqx.Module):
-    """Steps of independent updates: target ← min over FAN_IN of source + edge."""
+    """Steps of independent updates: target ← min over FAN_IN of source + edge.
+
+    Those past `used` are padding, which lets an edited network keep its shapes.
+    """
 
     target: Int[Array, "steps tasks"]
     source: Int[Array, "steps fan_in tasks"]
     edge: Int[Array, "steps fan_in tasks"]
+    used: Int[Array, ""]
 
 
 class Elimination(eqx.Module):
@@ -40,6 +45,7 @@ class Elimination(eqx.Module):
 
     edge_of_link: Int[Array, " links"]
     triangles: Int[Array, "steps 3 width"]
+    triangles_used: Int[Array, ""]
     sweeps: tuple[Sweep, ...]
     incoming: Sweep
     n_edges: int = eqx.field(static=True)
@@ -59,28 +65,31 @@ def eliminate(
     start, via, end = _triangles(removed)
     keys = np.unique(np.concatenate([tail[links] * n_nodes + head[links], start * n_nodes + end]))
 
+    n_edges = coarse(len(keys), digits=2)
+
     def edge(a: Column, b: Column) -> Column:
         return np.searchsorted(keys, a * n_nodes + b)
 
-    edge_of_link = np.full(len(tail), len(keys) + 1)
+    edge_of_link = np.full(len(tail), n_edges + 1)
     edge_of_link[links] = edge(tail[links], head[links])
     triples = np.stack([edge(start, end), edge(start, via), edge(via, end)], axis=1)
-    triangles = in_steps(triples, level[via], _TRIANGLES_PER_STEP, len(keys))
+    triangles = in_steps(triples, level[via], _TRIANGLES_PER_STEP, n_edges)
     source, target = np.divmod(keys, n_nodes)
 
     def sweep(chosen: np.ndarray, order: Column) -> Sweep:
         at = np.flatnonzero(chosen)
-        return _sweep(target[at], source[at], at, order[at], n_nodes, len(keys))
+        return _sweep(target[at], source[at], at, order[at], n_nodes, n_edges)
 
     rise = level[target] - level[source]
     order = np.where(rise < 0, 2 * n_nodes + 1 - level[target], level[target])
     parts = [rise > 0, rise == 0, rise < 0] if (rise == 0).any() else [rise != 0]
     return Elimination(
         edge_of_link=indices(edge_of_link),
-        triangles=indices(triangles.transpose(0, 2, 1)),
+        triangles=indices(_with_spare_steps(triangles.transpose(0, 2, 1))),
+        triangles_used=indices(len(triangles)),
         sweeps=tuple(sweep(part, order) for part in parts),
         incoming=_sweep(head[links], tail[links], links, 0 * links, n_nodes, len(tail)),
-        n_edges=len(keys),
+        n_edges=n_edges,
     )
 
 
@@ -144,7 +153,7 @@ def in_steps(rows: np.ndarray, level: Column, width: int, padding: int | list[in
     """Rows in level order, cut into steps of equal width that never mix levels."""
     order = np.argsort(level, kind="stable")
     rank = _rank_in_run(level[order])
-    width = min(width, int(rank.max(initial=0)) + 1)
+    width = min(width, coarse(rank.max(initial=0) + 1, digits=3))
     step = np.cumsum(rank % width == 0) - 1
     steps = np.empty((int(step.max(initial=-1)) + 1, width, rows.shape[1]), np.int32)
     steps[:] = padding
@@ -164,6 +173,9 @@ def _sweep(
     tasks[task, 1 + slot] = source[order]
     tasks[task, 1 + FAN_IN + slot] = edge[order]
     steps = in_steps(tasks, level[order][slot == 0], _TASKS_PER_STEP, padding).transpose(0, 2, 1)
-    return Sweep(
-        indices(steps[:, 0]), indices(steps[:, 1 : 1 + FAN_IN]), indices(steps[:, 1 + FAN_IN :])
-    )
+    target, source, edge = np.split(_with_spare_steps(steps), [1, 1 + FAN_IN], axis=1)
+    return Sweep(*map(indices, (target[:, 0], source, edge, len(steps))))
+
+
+def _with_spare_steps(steps: np.ndarray) -> np.ndarray:
+    return np.pad(steps, ((0, coarse(len(steps), digits=2) - len(steps)), (0, 0), (0, 0)))

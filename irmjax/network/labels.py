@@ -50,5 +50,8 @@ class Labels(Sequence[Any]):
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Labels) and self._ids == other._ids)
 
+    def __reduce__(self) -> tuple:
+        return Labels, (self._ids,)  # the hash of text differs between processes
+
     def __repr__(self) -> str:
         return f"Labels({len(self)} ids)"

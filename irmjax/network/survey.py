@@ -10,7 +10,7 @@ from irmjax.network.costs import link_costs
 from irmjax.network.network import Network
 from irmjax.network.routing import Routing
 from irmjax.numerics.arrays import is_traced
-from irmjax.numerics.chunks import round_up
+from irmjax.numerics.chunks import coarse, round_up
 
 PIECE = 8
 _SAMPLED_ORIGINS = 24
@@ -98,8 +98,8 @@ def _empty_roads(network: Network, routing: Routing | None) -> list[csr_array]:
 
 
 def _tidy(size: float) -> int:
-    """Round up coarsely, so that similar problems share compiled code and chunks divide evenly."""
-    return round_up(size, 2 ** max(0, int(size).bit_length() - 3))
+    """Chunks divide such a size evenly."""
+    return coarse(size, digits=3)
 
 
 def adjacency(network: Network, weight: np.ndarray) -> csr_array:

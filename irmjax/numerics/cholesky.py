@@ -26,21 +26,24 @@ class Inverse(NamedTuple):
     used: Int[Array, ""]
 
     def times(self, vector: Vector) -> Vector:
-        size = min(ROWS_PER_CHUNK, len(self.root))
         scaled = self.scale * _resized(vector, len(self.root))
 
         def add(start: Array, total: Vector) -> Vector:
-            rows = window(self.root, start, size)
+            rows = window(self.root, start, ROWS_PER_CHUNK)
             return total + (rows @ scaled) @ rows
 
-        total = for_chunks(self.used, size, add, jnp.zeros_like(scaled))
+        if len(self.root) <= _SIZE_STEP:
+            total = (self.root @ scaled) @ self.root
+        else:
+            total = for_chunks(self.used, ROWS_PER_CHUNK, add, jnp.zeros_like(scaled))
         return _resized(self.scale * total, len(vector))
 
 
 def inverted(matrix: Square, used: Int[Array, ""], ridge: float) -> Inverse:
     """Of a semidefinite matrix that is zero from row `used` on, with its diagonal times 1 + ridge."""
     full, scale = len(matrix), ratio(1, jnp.sqrt(jnp.diag(matrix)))
-    sizes = [*range(_SIZE_STEP, full, _SIZE_STEP), full]
+    step = ROWS_PER_CHUNK if full <= 2 * ROWS_PER_CHUNK else _SIZE_STEP
+    sizes = [*range(step, full, step), full]
 
     def within(size: int) -> Square:
         scaled = scale[:size, None] * matrix[:size, :size] * scale[:size]
@@ -50,7 +53,7 @@ def inverted(matrix: Square, used: Int[Array, ""], ridge: float) -> Inverse:
         root = jax.lax.platform_dependent(scaled, cpu=in_turn, default=_inverse_root)
         return jnp.pad(root, (0, full - size))
 
-    choice = (batch_max(used) - 1) // _SIZE_STEP
+    choice = (batch_max(used) - 1) // step
     return Inverse(jax.lax.switch(choice, [partial(within, x) for x in sizes]), scale, used)
 
 

@@ -15,6 +15,11 @@ def round_up(size: float, multiple: int) -> int:
     return max(1, -int(-size // multiple)) * multiple
 
 
+def coarse(size: float, least_step: int = 1, digits: int = 4) -> int:
+    """Rounded up to a few binary digits, so that similar problems share compiled code."""
+    return round_up(size, max(least_step, 2 ** max(0, int(size).bit_length() - digits)))
+
+
 def chunk_size(capacity: int) -> int:
     """A divisor of `capacity`: large enough to hide a loop's overhead, small enough to skip most."""
     return (

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from irmjax.numerics.arrays import Tree
 
+LANES = "lanes"
 _SPLIT, _SHARED = PartitionSpec("starts"), PartitionSpec()
 
 
@@ -27,7 +28,7 @@ def over_starts(
 
     def local(arrays: Any, members: Any) -> Tree:
         one = partial(function, eqx.combine(arrays, rest))
-        return jax.vmap(one)(members) if lockstep else jax.lax.map(one, members)
+        return jax.vmap(one, axis_name=LANES)(members) if lockstep else jax.lax.map(one, members)
 
     if jax.device_count() == 1:
         return local(arrays, batch)
