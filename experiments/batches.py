@@ -18,19 +18,19 @@ def main() -> None:
     config = configure("batches", __doc__, cases=CASES_HELP)
     jax.config.update("jax_num_cpu_devices", config.cpu_devices)
 
-    def runs() -> Iterator[tuple[str, irmjax.Problem, irmjax.IRM, np.ndarray]]:
+    def runs() -> Iterator[tuple[str, irmjax.Problem, irmjax.IRM, np.ndarray, int | None]]:
         low, high = config.example_range
         starts = np.random.default_rng(config.seed).uniform(low, high, (config.example_starts, 2))
         for name, method in formulations(config.formulations).items():
-            yield f"paper's example, {name}", irmjax.paper_example(), method, starts
+            yield f"paper's example, {name}", irmjax.paper_example(), method, starts, None
         for name, case in cases(config):
-            problem = irmjax.Problem(case.network, case.prior, case.counts)
-            yield (
-                f"{name}, reduced",
-                problem,
-                irmjax.IRM(),
-                irmjax.random_starts(problem, config.city_starts, config.seed),
-            )
+            for kind in config.equilibria:
+                logit = irmjax.Logit(*case[:2], config.logit_scale) if kind == "logit" else None
+                problem = irmjax.Problem(*case[:3], equilibrium=logit)
+                starts = irmjax.random_starts(problem, config.city_starts, config.seed)
+                for chunk in config.chunks:
+                    how = f"{chunk} in lockstep" if chunk else "default"
+                    yield f"{name}, {kind}, {how}", problem, irmjax.IRM(), starts, chunk or None
 
     table = Table(
         config.out / "batches.md",
@@ -41,10 +41,10 @@ def main() -> None:
         "Loop, ms a start",
         "Speed-up",
     )
-    for name, problem, method, starts in runs():
-        batch = partial(irmjax.adjust_many, problem, starts, method, chunk=config.chunk or None)
+    for name, problem, method, starts, chunk in runs():
+        batch = partial(irmjax.adjust_many, problem, starts, method, chunk=chunk)
         single = jax.jit(lambda start, p=problem, m=method: irmjax.adjust(p, m, start=start))
-        found, sample = batch(), starts[: config.looped_starts]
+        found, sample = batch(), starts[: max(config.looped_starts, len(starts) // 20)]
         jax.block_until_ready(single(starts[0]))
         batched = timed(batch, config.repeats)[1] / len(starts)
         looped = timed(partial(in_a_loop, single, sample), config.repeats)[1] / len(sample)

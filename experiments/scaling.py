@@ -1,52 +1,67 @@
-"""Time and memory on generated cities of growing size, each in a process of its own."""
+"""Time and memory of `irmjax estimate` on generated cities of growing size, from a cold cache."""
 
-import multiprocessing
-import resource
-from typing import Any
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
 
 import irmjax
-from experiments.common import Table, configure, timed
-from irmjax.run.driver import Progress
+from experiments.benchmark.process import python
+from experiments.common import Table, configure
+from irmjax.synthetic import Case
+
+_LINK_COLUMNS = "free_flow_time", "capacity", "b", "length"
 
 
-def measure(size: int, zones: int, gap: float, iterations: int) -> list[Any]:
-    network, truth = irmjax.city(size, zones)
-    case = irmjax.make_case(network, truth)
-    solved, assigning = timed(lambda: irmjax.assign(network, case.prior, gap=gap))
-    seen: list[Progress] = []
-    problem, method = (
-        irmjax.Problem(network, case.prior, case.counts),
-        irmjax.IRM(max_iterations=iterations),
-    )
-    result, adjusting = timed(lambda: irmjax.adjust(problem, method, callback=seen.append))
-    per_assignment = (adjusting - seen[-1].compile_seconds) / int(result.assignments)
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return [
-        truth.n_cells,
-        network.n_links,
-        assigning,
-        int(solved.rounds),
-        per_assignment,
-        gigabytes,
-    ]
+def written(case: Case, folder: Path) -> list[object]:
+    """The case as files, and the flags that name them."""
+    network, counted = case.network, np.asarray(case.counts.member)
+    ends = np.array([network.from_node, network.to_node]).T
+    zones = np.array(case.prior.sorted_zones)
+    tables = {
+        "network": (
+            ",".join(["from_node,to_node", *_LINK_COLUMNS]),
+            [ends, *(getattr(network.cost, name) for name in _LINK_COLUMNS)],
+        ),
+        "nodes": ("node,no_through", [network.node_ids, np.isin(network.node_ids, zones)]),
+        "counts": ("from_node,to_node,count", [ends[counted], case.counts.observed]),
+    }
+    flags: list[object] = ["--demand", folder / "prior.omx"]
+    irmjax.write_demand(folder / "prior.omx", case.prior)
+    for name, (header, columns) in tables.items():
+        path = folder / f"{name}.csv"
+        np.savetxt(path, np.column_stack(columns), "%.10g", ",", header=header, comments="")
+        flags += [f"--{name}", path]
+    return flags
 
 
 def main() -> None:
     config = configure("scaling", __doc__)
-    table = Table(
-        config.out / "scaling.md",
-        "Pairs",
-        "Links",
-        "Assignment, s",
-        "Rounds",
-        "Adjustment, s a trial",
-        "Peak GB",
-    )
+    header = "Zones", "Links", "Pairs", "Counts", "Whole process, s", "Peak GB", "Route choice"
+    table = Table(config.out / "scaling.md", *header, "Status", "Unseen counts, %RMSE", "Prior's")
     for city in config.cities:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            table.add(
-                *pool.apply(measure, (city["size"], city["zones"], config.gap, config.iterations))
+        network, truth = irmjax.city(**city)
+        case = irmjax.make_case(network, truth, counted=config.counts / (4 * city["size"] ** 2))
+        with tempfile.TemporaryDirectory() as scratch:
+            flags, cache = written(case, Path(scratch)), f"{scratch}/cache"
+            out = Path(scratch) / "out"
+            run = python(
+                "irmjax", "estimate", *flags, "--out", out, JAX_COMPILATION_CACHE_DIR=cache
             )
+            summary = json.loads((out / "summary.json").read_text())
+        table.add(
+            city["zones"],
+            network.n_links,
+            truth.n_cells,
+            len(case.counts.observed),
+            run.seconds,
+            run.gigabytes,
+            "logit" if summary["model"]["logit_scale"] else "Wardrop",
+            summary["status"],
+            summary["validation"]["expected"],
+            summary["validation"]["prior"],
+        )
 
 
 if __name__ == "__main__":

@@ -31,10 +31,13 @@ def paper_example() -> Problem:
     return Problem(network, prior, paper_objective(prior, counts))
 
 
-def city(size: int = 12, zones: int = 36, seed: int = 0) -> tuple[Network, Demand]:
+def city(
+    size: int = 12, zones: int = 36, seed: int = 0, pairs: int | None = None
+) -> tuple[Network, Demand]:
     """A congested size by size grid with an arterial every third street, and a gravity matrix.
 
     Times are in minutes and lengths in kilometres. Zones 1, 2, … join the grid by connectors.
+    With `pairs`, only so many have trips: a sample in which busy ones are likelier, as in a survey.
     """
     rng = np.random.default_rng(seed)
     column, row = np.divmod(np.arange(size * size), size)
@@ -76,6 +79,10 @@ def city(size: int = 12, zones: int = 36, seed: int = 0) -> tuple[Network, Deman
     distance = np.abs(place[served, None] - place[served]).sum(axis=2)
     homes, jobs = rng.lognormal(0, 0.4, (2, zones))
     trips = homes[:, None] * jobs * np.exp(-distance / 6) * (1 - np.eye(zones))
+    if pairs is not None and pairs < zones * (zones - 1):
+        priority = trips / rng.uniform(size=trips.shape)
+        threshold = np.partition(priority.ravel(), -pairs - 1)[-pairs - 1]
+        trips = np.where(priority > threshold, np.maximum(trips, threshold), 0)
     # Fill a set share of the road space, so that any size is about as congested.
     trips *= 0.55 * 2 * (capacity @ length) / (trips * np.maximum(distance, 0.5)).sum()
     return network, Demand.from_matrix(network, trips, zone_ids)

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import irmjax
 from irmjax import Status
 from irmjax.network.survey import Room
+from irmjax.run import driver
 from tests.networks import nguyen_dupuis
 
 STARTS = np.random.default_rng(1).uniform(0.1, 4, (8, 2))
@@ -60,6 +61,17 @@ def test_distinct_minima_are_grouped_and_new_data_does_not_retrace():
     assert_allclose(found.results.demand[:2, 0], [0.99, 2.99], atol=0.01)
     solve(2, 3.0, [1, 4], 0.02, STARTS[:4])
     assert not traces
+
+
+def test_finished_lanes_take_new_starts_while_others_run(monkeypatch):
+    problem, refills, refill = irmjax.paper_example(), [], driver._refill
+    starts = np.vstack([STARTS, [[1.5, 1.75]] * 3, [[400, 0.1]], STARTS[::-1] ** 2])
+    expected = irmjax.adjust_many(problem, starts, chunk=4).results
+    monkeypatch.setattr(driver, "_is_tiny", lambda _: False)
+    monkeypatch.setattr(driver, "_refill", lambda *parts: refills.append(1) or refill(*parts))
+    found = irmjax.adjust_many(problem, starts, chunk=4).results
+    assert refills and found.assignments.tolist() == expected.assignments.tolist()
+    assert_allclose(found.history.objective, expected.history.objective, rtol=1e-9, atol=1e-20)
 
 
 def test_a_stopped_run_keeps_its_best_matrix_and_resumes():

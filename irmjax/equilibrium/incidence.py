@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from irmjax.network.survey import PIECE
-from irmjax.numerics.chunks import Carry, chunk_size, for_chunks, take, window
+from irmjax.numerics.chunks import Carry, chunk_size, for_chunks, on_accelerator, take, window
 
 
 def padding(n_columns: int, length: int = PIECE) -> Int[Array, " length"]:
@@ -28,21 +28,21 @@ class Incidence(eqx.Module):
         """With few enough columns, it takes half the memory."""
         kind = jnp.uint16 if n_columns and n_columns + PIECE < 2**16 else jnp.int32
         columns = jnp.zeros((n_pieces, PIECE), kind)
+        if on_accelerator() and n_columns:  # unused pieces must not queue to add to one entry
+            columns = (jnp.arange(columns.size) % n_columns).astype(kind).reshape(columns.shape)
         return cls(columns, jnp.zeros(n_pieces, jnp.int32), jnp.int32(0), chunk)
 
     def over_pieces(
         self, body: Callable[[Array, Array, Array, Carry], Carry], carry: Carry
     ) -> Carry:
         """Run `body(columns, row, live, carry)` over the used pieces, a chunk at a time."""
-        size, columns = self.chunk or chunk_size(self.row.shape[0]), self.columns.ravel()
+        size, columns = chunk_size(len(self.row), self.chunk), self.columns.ravel()
 
         def visit(start: Array, carry: Carry) -> Carry:
             live = start + jnp.arange(size, dtype=jnp.int32) < self.used
             return body(pieces_at(columns, start, size), window(self.row, start, size), live, carry)
 
-        if size == len(self.row):
-            return visit(jnp.int32(0), carry)
-        return for_chunks(self.used, size, visit, carry)
+        return for_chunks(self.used, size, visit, carry, len(self.row))
 
     def row_sums(self, values: Array, n_rows: int) -> Array:
         """The matrix times one value per column."""

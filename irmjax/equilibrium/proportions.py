@@ -55,7 +55,7 @@ class Proportions(eqx.Module):
         def to_links(start: Array, sums: Array) -> Array:
             return add_pieces(sums, pieces_at(links, start, size), window(on_pieces, start, size))
 
-        return for_chunks(self.n_distinct, size, to_links, jnp.zeros(self.n_links + PIECE))[:-PIECE]
+        return self._over_distinct(to_links, jnp.zeros(self.n_links + PIECE))[:-PIECE]
 
     def skim(self, link_values: Links) -> Cells:
         """P values: each cell's share-weighted sum along its routes."""
@@ -65,12 +65,16 @@ class Proportions(eqx.Module):
         def to_pieces(start: Array, sums: Array) -> Array:
             return _put(sums, start, sum_pieces(take(padded, pieces_at(links, start, size))))
 
-        on_pieces = for_chunks(self.n_distinct, size, to_pieces, jnp.zeros(len(self.links)))
+        on_pieces = self._over_distinct(to_pieces, jnp.zeros(len(self.links)))
 
         def to_cells(cell: Array, share: Array, piece: Array, sums: Array) -> Array:
             return add_at(sums, cell, share * take(on_pieces, piece))
 
         return self._over_entries(to_cells, jnp.zeros(self.n_cells))
+
+    def _over_distinct(self, body: Callable[[Array, Array], Array], sums: Array) -> Array:
+        room = len(self.links)
+        return for_chunks(self.n_distinct, chunk_size(room), body, sums, room)
 
     def _over_entries(self, body: Callable[..., Array], sums: Array) -> Array:
         size, entries = chunk_size(len(self.cell)), (self.cell, self.share, self.piece)
@@ -78,7 +82,7 @@ class Proportions(eqx.Module):
         def visit(start: Array, sums: Array) -> Array:
             return body(*(window(x, start, size) for x in entries), sums)
 
-        return for_chunks(self.n_entries, size, visit, sums)
+        return for_chunks(self.n_entries, size, visit, sums, len(self.cell))
 
 
 def proportions(routes: Routes, n_cells: int, n_links: int) -> Proportions:
@@ -115,7 +119,8 @@ def proportions(routes: Routes, n_cells: int, n_links: int) -> Proportions:
     zeros, links = jnp.zeros(capacity, jnp.int32), jnp.zeros((room, PIECE), flat.dtype)
     sizes = jnp.int32(0), n_cells, n_links
     blank = Proportions(zeros, jnp.zeros(capacity), zeros, store.used, links, *sizes)
-    return for_chunks(store.used, size, pack, (blank, jnp.full(n_buckets, capacity, jnp.int32)))[0]
+    table = jnp.full(n_buckets, capacity, jnp.int32)
+    return for_chunks(store.used, size, pack, (blank, table), capacity)[0]
 
 
 def _hashed(columns: Int[Array, "n piece"]) -> Array:

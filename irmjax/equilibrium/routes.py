@@ -163,7 +163,7 @@ def _moved_pieces(links: Incidence, shift: Array, new_row: Array) -> tuple[Array
             take(new_row, row), mode="drop"
         )
 
-    return for_chunks(links.used, size, move, (links.columns, links.row))
+    return for_chunks(links.used, size, move, (links.columns, links.row), n_pieces)
 
 
 def add_shortest(
@@ -204,7 +204,7 @@ def add_shortest(
             store.priced_at,
         )
 
-    grown = for_chunks(wanted.sum(), size, add, routes)
+    grown = for_chunks(wanted.sum(), size, add, routes, len(queue))
     return grown, grown.used - routes.used
 
 

@@ -18,7 +18,7 @@ from irmjax.network.demand import Cells, Pairs
 from irmjax.network.elimination import Elimination, Sweep
 from irmjax.network.graph import Graph
 from irmjax.numerics.arrays import Scalar
-from irmjax.numerics.chunks import for_chunks, round_up, take
+from irmjax.numerics.chunks import for_chunks, on_accelerator, round_up, take
 
 UNREACHED = 2**61
 _ORIGINS_PER_BLOCK = 256
@@ -103,7 +103,7 @@ def _grow(
     def grow(sources: Array) -> tuple[Array, Array, Array | None]:
         distance = distances_from(sources)
         none = jnp.full(distance.shape, whole.shape[0], jnp.int32)
-        last_link = for_chunks(incoming.used, 1, partial(record, distance), none)
+        last_link = _in_turn(incoming.used, len(link_cost), partial(record, distance), none)
         return take(distance, sinks), last_link, distance if in_full else None
 
     return jax.lax.map(grow, blocks)
@@ -126,7 +126,7 @@ def _price(
 
     weight = jnp.full(schedule.n_edges + 1, UNREACHED, jnp.int64)
     weight = weight.at[schedule.edge_of_link].min(whole, mode="drop")
-    weight = for_chunks(schedule.triangles_used, 1, shorten, weight)
+    weight = _in_turn(schedule.triangles_used, len(schedule.triangles), shorten, weight)
     *before, last = [(sweep, take(weight, sweep.edge)) for sweep in schedule.sweeps]
 
     def swept(distance: Distances, sweep: Sweep, cost: Array) -> Distances:
@@ -135,7 +135,7 @@ def _price(
             offers = take(distance, edges.source) + take(cost, step)[..., None]
             return lower_at(distance, edges.target, offers.min(axis=0))
 
-        return for_chunks(sweep.used, 1, relax, distance)
+        return _in_turn(sweep.used, len(cost), relax, distance)
 
     def distances_from(sources: Array) -> Distances:
         nodes = jnp.arange(n_nodes + 1)[:, None]
@@ -156,3 +156,10 @@ def _price(
 
 def _step(sweep: Sweep, at: Array) -> Sweep:
     return Sweep(take(sweep.target, at), take(sweep.source, at), take(sweep.edge, at), sweep.used)
+
+
+def _in_turn(used: Array, steps: int, body: Callable[[Array, Array], Array], table: Array) -> Array:
+    """The spare steps change nothing, so an accelerator may take a fixed number."""
+    if on_accelerator():
+        return jax.lax.fori_loop(0, steps, body, table)
+    return for_chunks(used, 1, body, table)

@@ -23,6 +23,7 @@ from irmjax.problem.spreads import Shape, Spreads, excess_variances
 
 # Link flows' errors are sampled, which leaves each uncertain by about 7%.
 _DRAWS = 96
+_ROWS_AT_ONCE = 64
 # Misfits are scaled so that this share lies within this many standard errors, as if normal.
 _COVERED, _WITHIN = 0.9, 1.645
 # Few sites may widen the errors freely, but this many narrow them only half as far as they suggest.
@@ -90,8 +91,10 @@ def _errors(
     def remaining(shapes: list[Shape], rows: np.ndarray) -> np.ndarray:
         """The prior's standard deviation, less what each independent observation removes."""
         left = variance(shapes, Spreads(**fit.spreads))
-        for row in whiten.astype(np.float32) @ rows:
-            left -= times_covariance(shapes, fit.spreads, row) ** 2
+        for first in range(0, len(whiten), _ROWS_AT_ONCE):
+            watch("standard errors", _DRAWS, _DRAWS)
+            for row in whiten[first : first + _ROWS_AT_ONCE].astype(np.float32) @ rows:
+                left -= times_covariance(shapes, fit.spreads, row) ** 2
         return np.sqrt(np.maximum(left, 0))
 
     def posterior_draw(k: int) -> tuple[np.ndarray, np.ndarray]:

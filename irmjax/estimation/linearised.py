@@ -5,6 +5,8 @@ noise ε. Their covariance K is a sum of one matrix for each kind of error, time
 Observations, cells and links are all in canonical order here.
 """
 
+import os
+import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
@@ -27,6 +29,7 @@ Flags = Bool[np.ndarray, " observations"]
 Square = Float[np.ndarray, "observations observations"]
 
 _COLUMNS_AT_ONCE = 8192
+_MOST_BYTES_IN_MEMORY = 2**31
 
 
 class Evidence:
@@ -123,7 +126,7 @@ class Linearised:
         self.trips_per_error = self.prior * ratio_slope(ratio)
 
         # Single precision halves what is by far the largest array.
-        self.by_cells = np.empty((len(evidence.observed), len(cells)), np.float32)
+        self.by_cells = _table(len(evidence.observed), len(cells))
         self.by_costs = np.empty((len(evidence.observed), len(links)), np.float32)
         for row, (by_trips, by_cost) in enumerate(sensitivities(model, evidence.listed, watch)):
             self.by_cells[row] = self.trips_per_error * by_trips[cells]
@@ -166,6 +169,16 @@ class Linearised:
         after = self.prior * ratio_at(self.explained(spreads, weights)[0])
         x, y = (v[self._routed] - v[self._routed].mean() for v in (self.prior, after))
         return float((x @ y) ** 2 / (x @ x) / (y @ y)) if x.any() and y.any() else 1.0
+
+
+def _table(rows: int, columns: int) -> np.ndarray:
+    """A large one lives in a temporary file, of which the system holds only what it has room for."""
+    if 4 * rows * columns <= _MOST_BYTES_IN_MEMORY:
+        return np.empty((rows, columns), np.float32)
+    with tempfile.TemporaryFile() as file:
+        if hasattr(os, "posix_fallocate"):  # a full disk then fails here, with an error
+            os.posix_fallocate(file.fileno(), 0, 4 * rows * columns)
+        return np.memmap(file, np.float32, "w+", shape=(rows, columns))
 
 
 def times_covariance(

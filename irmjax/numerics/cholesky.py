@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from irmjax.numerics.arrays import ratio
 from irmjax.numerics.cg import Vector
-from irmjax.numerics.chunks import batch_max, for_chunks, window
+from irmjax.numerics.chunks import batch_max, for_chunks, on_accelerator, window
 
 ROWS_PER_CHUNK = 64
 # The work is cubic in the size, so the matrix is cut to a multiple of this.
@@ -32,7 +32,7 @@ class Inverse(NamedTuple):
             rows = window(self.root, start, ROWS_PER_CHUNK)
             return total + (rows @ scaled) @ rows
 
-        if len(self.root) <= _SIZE_STEP:
+        if len(self.root) <= _SIZE_STEP or on_accelerator():
             total = (self.root @ scaled) @ self.root
         else:
             total = for_chunks(self.used, ROWS_PER_CHUNK, add, jnp.zeros_like(scaled))

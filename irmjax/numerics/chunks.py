@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Int
 
 Carry = TypeVar("Carry")
 
+_MOST_AT_ONCE = 2**21
+
 
 def round_up(size: float, multiple: int) -> int:
     return max(1, -int(-size // multiple)) * multiple
@@ -20,23 +22,32 @@ def coarse(size: float, least_step: int = 1, digits: int = 4) -> int:
     return round_up(size, max(least_step, 2 ** max(0, int(size).bit_length() - digits)))
 
 
-def chunk_size(capacity: int) -> int:
+def on_accelerator() -> bool:
+    """There, each turn of a data-dependent loop waits for the host, and spare work is cheap."""
+    return jax.default_backend() != "cpu"
+
+
+def chunk_size(capacity: int, usual: int | None = None) -> int:
     """A divisor of `capacity`: large enough to hide a loop's overhead, small enough to skip most."""
-    return (
-        capacity
-        if capacity <= 256
-        else math.gcd(capacity, 8192, 2 ** max(9, capacity.bit_length() - 6))
-    )
+    if capacity <= (_MOST_AT_ONCE if on_accelerator() else 256):
+        return capacity
+    return usual or math.gcd(capacity, 8192, 2 ** max(9, capacity.bit_length() - 6))
 
 
 def for_chunks(
-    used: Int[Array, ""], size: int, body: Callable[[Array, Carry], Carry], carry: Carry
+    used: Int[Array, ""],
+    size: int,
+    body: Callable[[Array, Carry], Carry],
+    carry: Carry,
+    capacity: int | None = None,
 ) -> Carry:
     """Run `body(start, carry)` over chunks that cover `used` items.
 
     A batch shares one trip count, which keeps slices cheap under `vmap`; `body` must
-    therefore do nothing with items past `used`.
+    therefore do nothing with items past `used`. A chunk of the whole `capacity` needs no loop.
     """
+    if size == capacity:
+        return body(jnp.int32(0), carry)
     trips = batch_max((used.astype(jnp.int32) + size - 1) // size)
     return jax.lax.fori_loop(jnp.int32(0), trips, lambda i, c: body(i * size, c), carry)
 
