@@ -34,7 +34,15 @@ def in_a_new_run(folder, *arguments):
         return np.asarray(priced(*arguments)["cost"]), bool(TRACES)
 
 
-def test_a_kept_program_serves_new_values_but_not_new_shapes_or_settings(tmp_path):
+@pytest.fixture
+def uncached():
+    """JAX's own cache takes no new code."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
+    yield
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def test_a_kept_program_serves_new_values_but_not_new_shapes_or_settings(tmp_path, uncached):
     flow, cost = np.array([1.0, 2.0]), irmjax.Affine(1.0, 2.0)
     for arguments, expected, traced in [
         ((cost, flow, 1), [3, 5], True),
@@ -48,6 +56,12 @@ def test_a_kept_program_serves_new_values_but_not_new_shapes_or_settings(tmp_pat
     for path in tmp_path.iterdir():
         path.write_bytes(path.read_bytes()[:50])
     assert [in_a_new_run(tmp_path, cost, flow, 1)[1] for _ in range(2)] == [True, False]
+
+
+def test_code_from_the_cache_of_jax_still_runs_the_next_time(tmp_path):
+    arguments = irmjax.Affine(1.0, 2.0), np.ones(5), 3
+    for folder in "first", "second", "second", "first":
+        assert in_a_new_run(tmp_path / folder, *arguments)[0].tolist() == [9] * 5
 
 
 class Steep(eqx.Module):

@@ -60,7 +60,7 @@ def test_each_form_solves_and_differentiates(form, monkeypatch):
 
 def test_it_converges_with_far_more_cycles_than_one_step_takes():
     network, demand, _, _ = town()
-    narrow = replaced(demand, room=replaced(demand.room, cycles=24, block=0))
+    narrow = replaced(demand, room=replaced(demand.room, cycles=6, block=0))
     solved = irmjax.assign(network, narrow, gap=1e-8)
     assert solved.converged and judge_flows(network, demand, np.asarray(solved.flow))[0] < 1e-8
     assert solved.rounds > irmjax.assign(network, demand, gap=1e-8).rounds

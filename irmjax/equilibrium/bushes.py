@@ -97,7 +97,8 @@ def _packed(
     columns = map(indices, [*steps.transpose(2, 0, 1), number[roots], number[ends]])
     fields: list[Any] = [*columns, n_stops, n_stretches]
     members = _filled_up(members[:, members[1] < n_ways].T, [n_stretches - 1, 0], digits=4)
-    return Bushes(*fields), Members(*map(indices, members.T), n_stretches, n_ways)
+    holder, member = map(indices, members.T)
+    return Bushes(*fields), Members(holder, member, n_stretches, n_ways)
 
 
 def _filled_up(rows: np.ndarray, padding: list[int], digits: int) -> np.ndarray:

@@ -29,6 +29,7 @@ from irmjax.numerics.arrays import is_traced
 
 _LIBRARIES = "jax", "jaxlib", "equinox", "numpy"
 _TRUSTED = {"irmjax", "builtins", "copyreg", "functools", *_LIBRARIES}
+_FROM_JAX_CACHE = "/jax/compilation_cache/cache_hits"
 
 _folder: Path | None = None
 _loaded: dict[Any, Any] = {}
@@ -68,7 +69,7 @@ def program(function: Callable[..., Any], donate_last: bool = False) -> Callable
         key = f"{function.__module__}.{function.__name__}", outline, tuple(map(_kind, arrays))
         if key not in _loaded:
             path = _path(_folder, key)
-            _loaded[key] = _load(path) or _save(path, jitted.lower(outline, *parts).compile())
+            _loaded[key] = _load(path) or _compile(path, jitted.lower(outline, *parts))
         return _loaded[key](*parts)
 
     return call
@@ -139,9 +140,24 @@ def _load(path: Path | None) -> Any:
     return found
 
 
-def _save(path: Path | None, compiled: Any) -> Any:
-    if path is None:
-        return compiled
+def _compile(path: Path | None, lowered: Any) -> Any:
+    events = []
+
+    def record(event: str, **_: Any) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_listener(record)
+    try:
+        compiled = lowered.compile()
+    finally:
+        jax.monitoring.unregister_event_listener(record)
+    # Code that came from JAX's own cache is packed without its kernels, and would not run.
+    if path is not None and _FROM_JAX_CACHE not in events:
+        _save(path, compiled)
+    return compiled
+
+
+def _save(path: Path, compiled: Any) -> None:
     # A folder that cannot be written, or a program that cannot be packed, only costs time.
     with contextlib.suppress(OSError, ValueError, NotImplementedError, pickle.PicklingError):
         devices = [device.id for device in compiled.runtime_executable().local_devices()]
@@ -152,4 +168,3 @@ def _save(path: Path | None, compiled: Any) -> Any:
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(zlib.compress(packed, 1))
         os.replace(file.name, path)
-    return compiled
