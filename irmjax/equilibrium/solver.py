@@ -32,6 +32,7 @@ _TIED = 1e-7
 # To tell which routes tie, the gap is not enough: every route in use must be well within that. The
 # solver aims at this gap until they are, for at most this many rounds more.
 _TIGHT_GAP, _ROUNDS_TO_TIGHTEN, _MARGIN = 1e-13, 8, 5
+_NEAR_THE_END = 1e-5
 
 Master = Callable[..., tuple[Routes, Links]]
 
@@ -113,7 +114,8 @@ def solve(
         )
         routes = routes.only(((routes.share > 0) | close) & ~routes.of_cell(idle), n_cells)
         bare = pairs.routed & (jnp.isinf(known) | idle)
-        wanted = bare | _worth_adding(trips, known, trees.least_cost, jnp.maximum(aim, reached))
+        left = jnp.maximum(aim, reached)
+        wanted = bare | _worth_adding(trips, known, trees.least_cost, left, tight)
         routes, added = add_shortest(
             routes, graph, pairs, trees, wanted, bare, demand.room.route_length, coding
         )
@@ -141,11 +143,15 @@ def solve(
     ).equilibrium
 
 
-def _worth_adding(trips: Cells, known: Cells, least: Cells, gap: Scalar) -> Array:
-    """Routes that save little would only spread each cell over ever more near ties."""
+def _worth_adding(trips: Cells, known: Cells, least: Cells, gap: Scalar, tight: bool) -> Array:
+    """Routes that save little would only spread each cell over ever more near ties.
+
+    Near the end of a tight solve they are wanted: on nearly empty links they move much flow.
+    """
     saving = jnp.where(jnp.isfinite(known), trips * (known - least), 0)
     cheaper = least < known * (1 - jnp.maximum(_ROUNDING, _OF_THE_GAP * gap))
-    return cheaper & (saving >= _OF_THE_MEAN_SAVING * saving.mean())
+    takes_all = tight & (gap < _NEAR_THE_END)
+    return cheaper & (takes_all | (saving >= _OF_THE_MEAN_SAVING * saving.mean()))
 
 
 def tie_tolerance(solved: Equilibrium, trips: Cells) -> Scalar:
