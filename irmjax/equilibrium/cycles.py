@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from irmjax.equilibrium.incidence import Incidence, padding, sum_pieces
 from irmjax.equilibrium.routes import PerRoute, Routes
+from irmjax.native import cycles as native
+from irmjax.native.kernel import on_cpu
 from irmjax.network.costs import Links
 from irmjax.network.survey import PIECE
 from irmjax.numerics.cholesky import ROWS_PER_CHUNK
@@ -43,14 +45,21 @@ def merge_alternatives(routes: Routes, eligible: Bool[Array, " routes"], n_cells
     bits = n_routes.bit_length()
     rank = (routes.share.view(jnp.int64) >> bits << bits) | slot
     busiest = jnp.zeros(n_cells, jnp.int64).at[routes.cell].max(rank, mode="drop")
-    basic = routes.of_cell((busiest & (2**bits - 1)).astype(jnp.int32))
+    return Merged(*_grouped(routes, (busiest & (2**bits - 1)).astype(jnp.int32), eligible, n_cells))
+
+
+@on_cpu(native.grouped)
+def _grouped(routes: Routes, busiest: Array, eligible: Array, n_cells: int) -> tuple[Array, ...]:
+    """The fields of `Merged`, from each cell's busiest route."""
+    n_routes, basic = routes.cell.shape[0], routes.of_cell(busiest)
+    slot = jnp.arange(n_routes, dtype=jnp.int32)
     difference = (routes.key - take(routes.key, basic)).view(jnp.int64)
     alternative = eligible & (routes.cell < n_cells) & (difference != 0)
     follows = leaders(jnp.abs(difference), alternative)
     leader, number = positions(alternative & (follows == slot), n_routes)
     sign = jnp.where(difference == take(difference, follows), 1.0, -1.0)
     cycle = jnp.where(alternative, take(number, follows), n_routes)
-    return Merged(basic, cycle, jnp.where(alternative, sign, 0), leader, number[-1] + 1)
+    return basic, cycle, jnp.where(alternative, sign, 0), leader, number[-1] + 1
 
 
 def most_promising(merged: Merged, score: PerRoute, size: int) -> Merged:
@@ -86,7 +95,7 @@ class Cycles(eqx.Module):
 
     def gather(self, values: Links) -> PerCycle:
         """Zᵀ values."""
-        return self.entries.row_sums(jnp.concatenate([values, -values]), self.size)
+        return self.entries.row_sums(jnp.outer(jnp.array([1, -1]), values).ravel(), self.size)
 
     def coverage(self, weight: PerCycle) -> Links:
         """The diagonal of Z diag(weight) Zᵀ."""
@@ -94,7 +103,7 @@ class Cycles(eqx.Module):
 
     def curvature(self, slope: Links) -> PerCycle:
         """The diagonal of Zᵀ diag(slope) Z."""
-        return self.entries.row_sums(jnp.concatenate([slope, slope]), self.size)
+        return self.entries.row_sums(jnp.tile(slope, 2), self.size)
 
     def gram(self, slope: Links, size: int, used: Array) -> Float[Array, "size size"]:
         """The first rows and columns of Zᵀ diag(slope) Z, if `used` cycles fit in them."""
@@ -125,9 +134,23 @@ def build_cycles(
     routes: Routes, merged: Merged, size: int, route_length: int, n_links: int
 ) -> Cycles:
     """The first `size` cycles, with the links that both routes share cancelled."""
-    chunk = min(_CYCLES_PER_CHUNK, size)
+    n_pieces = size * _widest(route_length, n_links) // PIECE + 1
+    # Cycles are far shorter than they could be, so little of this store is used.
+    step = min(n_pieces, 512 if n_pieces < 2**15 else 1024)
+    blank = Incidence.empty(round_up(n_pieces, step), 2 * n_links, step)
     count = jnp.minimum(merged.count, size)
-    width = min(2 * route_length, round_up(n_links, PIECE))
+    return Cycles(_differences(routes, merged, count, blank, route_length, n_links), size, n_links)
+
+
+def _widest(route_length: int, n_links: int) -> int:
+    return min(2 * route_length, round_up(n_links, PIECE))
+
+
+@on_cpu(native.differences)
+def _differences(
+    routes: Routes, merged: Merged, count: Array, blank: Incidence, route_length: int, n_links: int
+) -> Incidence:
+    chunk, width = _CYCLES_PER_CHUNK, _widest(route_length, n_links)
     lane = jnp.arange(chunk, dtype=jnp.int32)
     side = jnp.repeat(jnp.array([1, -1], jnp.int8), route_length)
     n_routes = routes.cell.shape[0]
@@ -152,8 +175,4 @@ def build_cycles(
             start + lane, pieces, n_pieces, entries.used + running_total(n_pieces) - n_pieces
         )
 
-    n_pieces = size * width // PIECE
-    # Cycles are far shorter than they could be, so little of this store is used.
-    step = min(n_pieces, 512 if n_pieces < 2**15 else 1024)
-    blank = Incidence.empty(round_up(n_pieces, step), 2 * n_links, step)
-    return Cycles(for_chunks(count, chunk, add, blank), size, n_links)
+    return for_chunks(count, chunk, add, blank)

@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from irmjax.native import sums as native
+from irmjax.native.kernel import on_cpu
 from irmjax.network.survey import PIECE
 from irmjax.numerics.chunks import Carry, chunk_size, for_chunks, on_accelerator, take, window
 
@@ -44,6 +46,7 @@ class Incidence(eqx.Module):
 
         return for_chunks(self.used, size, visit, carry, len(self.row))
 
+    @on_cpu(native.row_sums)
     def row_sums(self, values: Array, n_rows: int) -> Array:
         """The matrix times one value per column."""
         padded = jnp.pad(values, (0, PIECE))
@@ -53,6 +56,7 @@ class Incidence(eqx.Module):
 
         return self.over_pieces(add, jnp.zeros(n_rows, values.dtype))
 
+    @on_cpu(native.column_sums)
     def column_sums(
         self, weights: Float[Array, " rows"], n_columns: int
     ) -> Float[Array, " columns"]:

@@ -4,16 +4,16 @@ Routes to one destination run together, so most pieces recur. P is applied as tw
 cells to distinct pieces, and distinct pieces to links.
 """
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from irmjax.equilibrium.incidence import add_at, add_pieces, pieces_at, sum_pieces
+from irmjax.equilibrium.incidence import Incidence, add_at, pieces_at, sum_pieces
 from irmjax.equilibrium.routes import Routes
+from irmjax.native import sums as native
+from irmjax.native.kernel import on_cpu
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells
 from irmjax.network.survey import PIECE
@@ -45,44 +45,35 @@ class Proportions(eqx.Module):
 
     def load(self, trips: Cells) -> Links:
         """Pᵀ trips."""
-        size, links = chunk_size(len(self.links)), self.links.ravel()
-
-        def to_pieces(cell: Array, share: Array, piece: Array, sums: Array) -> Array:
-            return add_at(sums, piece, share * take(trips, cell))
-
-        on_pieces = self._over_entries(to_pieces, jnp.zeros(len(self.links)))
-
-        def to_links(start: Array, sums: Array) -> Array:
-            return add_pieces(sums, pieces_at(links, start, size), window(on_pieces, start, size))
-
-        return self._over_distinct(to_links, jnp.zeros(self.n_links + PIECE))[:-PIECE]
+        entries = self.piece, self.share, self.cell, self.n_entries
+        on_pieces = _weighted_sums(*entries, trips, len(self.links))
+        return self._pieces().column_sums(on_pieces, self.n_links)
 
     def skim(self, link_values: Links) -> Cells:
         """P values: each cell's share-weighted sum along its routes."""
-        size, links = chunk_size(len(self.links)), self.links.ravel()
-        padded = jnp.pad(link_values, (0, PIECE))
+        entries = self.cell, self.share, self.piece, self.n_entries
+        on_pieces = self._pieces().row_sums(link_values, len(self.links))
+        return _weighted_sums(*entries, on_pieces, self.n_cells)
 
-        def to_pieces(start: Array, sums: Array) -> Array:
-            return _put(sums, start, sum_pieces(take(padded, pieces_at(links, start, size))))
-
-        on_pieces = self._over_distinct(to_pieces, jnp.zeros(len(self.links)))
-
-        def to_cells(cell: Array, share: Array, piece: Array, sums: Array) -> Array:
-            return add_at(sums, cell, share * take(on_pieces, piece))
-
-        return self._over_entries(to_cells, jnp.zeros(self.n_cells))
-
-    def _over_distinct(self, body: Callable[[Array, Array], Array], sums: Array) -> Array:
+    def _pieces(self) -> Incidence:
         room = len(self.links)
-        return for_chunks(self.n_distinct, chunk_size(room), body, sums, room)
+        return Incidence(
+            self.links, jnp.arange(room, dtype=jnp.int32), jnp.minimum(self.n_distinct, room)
+        )
 
-    def _over_entries(self, body: Callable[..., Array], sums: Array) -> Array:
-        size, entries = chunk_size(len(self.cell)), (self.cell, self.share, self.piece)
 
-        def visit(start: Array, sums: Array) -> Array:
-            return body(*(window(x, start, size) for x in entries), sums)
+@on_cpu(native.weighted_sums)
+def _weighted_sums(
+    to: Array, weight: Array, of: Array, used: Array, values: Array, size: int
+) -> Array:
+    """Adds `weight[i] * values[of[i]]` to entry `to[i]`. Weights past `used` are zero."""
+    chunk = chunk_size(len(to))
 
-        return for_chunks(self.n_entries, size, visit, sums, len(self.cell))
+    def visit(start: Array, sums: Array) -> Array:
+        i, w, j = (window(x, start, chunk) for x in (to, weight, of))
+        return add_at(sums, i, w * take(values, j))
+
+    return for_chunks(used, chunk, visit, jnp.zeros(size), len(to))
 
 
 def proportions(routes: Routes, n_cells: int, n_links: int) -> Proportions:

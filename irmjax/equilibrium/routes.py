@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from irmjax.equilibrium.incidence import Incidence, padding, sum_pieces
 from irmjax.equilibrium.shortest import Trees
+from irmjax.native import routes as native
+from irmjax.native.kernel import on_cpu
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Pairs
 from irmjax.network.graph import Graph
@@ -126,30 +128,34 @@ class Routes(eqx.Module):
 
     def only(self, keep: Bool[Array, " routes"], n_cells: int) -> "Routes":
         """The kept routes, packed at the front."""
-        n_routes, n_pieces = keep.shape[0], self.links.row.shape[0]
         keep &= self.cell < n_cells
-        kept, slot = positions(keep, n_routes)
+        kept, slot, end = _packing(keep, self.n_pieces, self.used)
+        first = end - self.n_pieces
 
         def packed(values: Array, free: int = 0) -> Array:
             return values.at[kept].get(mode="fill", fill_value=free)
 
-        sizes = packed(self.n_pieces)
-        first = running_total(sizes) - sizes
-        shift = jnp.where(keep, first[slot] - self.first_piece, n_pieces)
-        columns, row = _moved_pieces(self.links, shift, slot)
+        shift = jnp.where(keep, first - self.first_piece, len(self.links.row))
         return Routes(
-            Incidence(columns, row, first[-1] + sizes[-1]),
+            Incidence(*_moved_pieces(self.links, shift, slot), end.max()),
             packed(self.cell, n_cells),
             packed(self.share),
             packed(self.key),
-            first,
-            sizes,
-            slot[-1] + 1,
+            packed(first),
+            packed(self.n_pieces),
+            keep.sum(dtype=jnp.int32),
             None if self.fixed is None else packed(self.fixed),
             self.priced_at,
         )
 
 
+@on_cpu(native.packing)
+def _packing(keep: Bool[Array, " routes"], sizes: Array, used: Array) -> tuple[Array, Array, Array]:
+    """The route for each slot; and each kept route's slot, and the end of its pieces."""
+    return *positions(keep, len(keep)), running_total(keep * sizes)
+
+
+@on_cpu(native.moved_pieces)
 def _moved_pieces(links: Incidence, shift: Array, new_row: Array) -> tuple[Array, Array]:
     """Move each row's pieces by its shift. No piece moves back, so this works in place."""
     n_pieces = links.row.shape[0]
@@ -228,18 +234,14 @@ def _trace(
     )
     last_link, tail = trees.last_link.ravel(), jnp.pad(graph.tail, (0, 1))
 
-    def step(node: Array, _: None) -> tuple[Array, Array]:
-        link = take(last_link, tree + node * width)
-        return jnp.where(link < n_links, take(tail, link), source), link
-
     layer = 0 if pairs.layer is None else pairs.layer.at[cell].get(mode="clip")[:, None]
-    keys = None if coding is None else coding.keys()
+    keys = jnp.pad(scramble(jnp.arange(n_links)), (0, 1)) if coding is None else coding.keys()
 
     def coded(arcs: Array, real: Array) -> tuple[Array, Array, Array | None]:
         """A piece of each route, with its key and its fixed cost."""
-        if coding is None or keys is None:
+        if coding is None:
             piece = jnp.where(real, arcs, padding(n_links))
-            return piece, sum_pieces(jnp.where(real, scramble(piece), 0)), None
+            return piece, sum_pieces(take(keys, arcs)), None
         arcs, none = jnp.where(real, arcs, 0), coding.n_links
         link = take(coding.link, arcs)
         key, fixed = (
@@ -253,7 +255,7 @@ def _trace(
 
     def walk(state: tuple) -> tuple:
         done, node, pieces, n_pieces, sums = state
-        node, links = jax.lax.scan(step, node, length=PIECE)
+        node, links = _walked(last_link, tail, tree, source, node, width, PIECE)
         real = n_links > links.T
         piece, *more = coded(links.T, real)
         pieces = jax.lax.dynamic_update_index_in_dim(pieces, piece, done, 0)
@@ -265,3 +267,16 @@ def _trace(
     initial: tuple = jnp.int32(0), start, blank, jnp.zeros_like(cell), sums
     _, node, pieces, n_pieces, (key, fixed) = jax.lax.while_loop(walking, walk, initial)
     return pieces, jnp.where(node == source, n_pieces, 0), key, fixed
+
+
+@on_cpu(native.walked)
+def _walked(
+    last_link: Array, tail: Array, tree: Array, source: Array, node: Array, width: int, steps: int
+) -> tuple[Int[Array, " n"], Int[Array, "steps n"]]:
+    """The nodes some steps nearer to their sources, and the links on the way."""
+
+    def step(node: Array, _: None) -> tuple[Array, Array]:
+        link = take(last_link, tree + node * width)
+        return jnp.where(link < len(tail) - 1, take(tail, link), source), link
+
+    return jax.lax.scan(step, node, length=steps)

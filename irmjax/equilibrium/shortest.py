@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from irmjax.equilibrium.incidence import lower_at
+from irmjax.native import paths as native
+from irmjax.native.kernel import on_cpu
 from irmjax.network.demand import Cells, Pairs
 from irmjax.network.elimination import Elimination, Sweep
 from irmjax.network.graph import Graph
@@ -94,16 +96,9 @@ def _grow(
     incoming = graph.elimination.incoming
     link_cost = take(jnp.append(whole, UNREACHED), incoming.edge)
 
-    def record(distance: Distances, step: Array, last: Array) -> Array:
-        links, cost = _step(incoming, step), take(link_cost, step)
-        tight = take(distance, links.source) + cost[..., None] == take(distance, links.target)
-        offers = jnp.where(tight, links.edge[..., None], whole.shape[0])
-        return lower_at(last, links.target, offers.min(axis=0))
-
     def grow(sources: Array) -> tuple[Array, Array, Array | None]:
         distance = distances_from(sources)
-        none = jnp.full(distance.shape, whole.shape[0], jnp.int32)
-        last_link = _in_turn(incoming.used, len(link_cost), partial(record, distance), none)
+        last_link = _last_links(distance, incoming, link_cost, len(whole))
         return take(distance, sinks), last_link, distance if in_full else None
 
     return jax.lax.map(grow, blocks)
@@ -119,23 +114,10 @@ def _price(
     schedule: Elimination, n_nodes: int, whole: Int[Array, " links"]
 ) -> Callable[[Array], Distances]:
     """Price the shortcuts, and return a function from source nodes to their distances."""
-
-    def shorten(step: Array, weight: Array) -> Array:
-        edges = take(schedule.triangles, step)
-        return lower_at(weight, edges[0], take(weight, edges[1:]).sum(axis=0))
-
     weight = jnp.full(schedule.n_edges + 1, UNREACHED, jnp.int64)
     weight = weight.at[schedule.edge_of_link].min(whole, mode="drop")
-    weight = _in_turn(schedule.triangles_used, len(schedule.triangles), shorten, weight)
+    weight = _shortened(weight, schedule.triangles, schedule.triangles_used)
     *before, last = [(sweep, take(weight, sweep.edge)) for sweep in schedule.sweeps]
-
-    def swept(distance: Distances, sweep: Sweep, cost: Array) -> Distances:
-        def relax(step: Array, distance: Distances) -> Distances:
-            edges = _step(sweep, step)
-            offers = take(distance, edges.source) + take(cost, step)[..., None]
-            return lower_at(distance, edges.target, offers.min(axis=0))
-
-        return _in_turn(sweep.used, len(cost), relax, distance)
 
     def distances_from(sources: Array) -> Distances:
         nodes = jnp.arange(n_nodes + 1)[:, None]
@@ -144,14 +126,48 @@ def _price(
             up, core = before
 
             def settle(state: tuple[Distances, Array]) -> tuple[Distances, Array]:
-                lowered = swept(state[0], *core)
+                lowered = _swept(state[0], *core)
                 return lowered, jnp.any(lowered < state[0])
 
-            unsettled = swept(distance, *up), jnp.array(True)
+            unsettled = _swept(distance, *up), jnp.array(True)
             distance = jax.lax.while_loop(lambda state: state[1], settle, unsettled)[0]
-        return swept(distance, *last)
+        return _swept(distance, *last)
 
     return distances_from
+
+
+@on_cpu(native.shortened)
+def _shortened(weight: Int[Array, " edges"], triangles: Array, used: Array) -> Array:
+    """No edge may cost more than the other two sides of a triangle."""
+
+    def shorten(step: Array, weight: Array) -> Array:
+        edges = take(triangles, step)
+        return lower_at(weight, edges[0], take(weight, edges[1:]).sum(axis=0))
+
+    return _in_turn(used, len(triangles), shorten, weight)
+
+
+@on_cpu(native.swept)
+def _swept(distance: Distances, sweep: Sweep, cost: Array) -> Distances:
+    def relax(step: Array, distance: Distances) -> Distances:
+        edges = _step(sweep, step)
+        offers = take(distance, edges.source) + take(cost, step)[..., None]
+        return lower_at(distance, edges.target, offers.min(axis=0))
+
+    return _in_turn(sweep.used, len(cost), relax, distance)
+
+
+@on_cpu(native.last_links)
+def _last_links(distance: Distances, incoming: Sweep, cost: Array, n_links: int) -> Array:
+    """Of each node's links that lie on a shortest path, the first."""
+
+    def record(step: Array, last: Array) -> Array:
+        links, own = _step(incoming, step), take(cost, step)
+        tight = take(distance, links.source) + own[..., None] == take(distance, links.target)
+        offers = jnp.where(tight, links.edge[..., None], n_links)
+        return lower_at(last, links.target, offers.min(axis=0))
+
+    return _in_turn(incoming.used, len(cost), record, jnp.full(distance.shape, n_links, jnp.int32))
 
 
 def _step(sweep: Sweep, at: Array) -> Sweep:

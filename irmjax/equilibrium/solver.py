@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.equilibrium.master import newton_master
@@ -18,6 +18,7 @@ from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
 from irmjax.network.routing import PerArc
 from irmjax.numerics.arrays import Scalar, first_status, ratio, replaced
+from irmjax.numerics.chunks import when
 from irmjax.status import Status
 
 # An unused route this close to the cheapest is kept: it is likely to be needed again.
@@ -55,6 +56,7 @@ class _Loop(NamedTuple):
     equilibrium: Equilibrium
     rounds_full: Int[Array, ""]
     rounds_past_gap: Int[Array, ""]
+    is_loaded: Bool[Array, ""]  # whether the flow is that of the routes
 
 
 def solve(
@@ -90,7 +92,8 @@ def solve(
 
     def one_round(state: _Loop) -> _Loop:
         routes = state.equilibrium.routes
-        flow = routes.load(trips, network.n_links)
+        flow = state.equilibrium.flow
+        flow = when(~state.is_loaded, lambda _: routes.load(trips, network.n_links), flow)
         running = state.equilibrium.status == Status.RUNNING
         routes, flow = master(network.cost, routes, trips, flow, demand.room, aim, running)
         cost = network.cost(flow)
@@ -129,7 +132,7 @@ def solve(
             (rounds >= max_rounds, Status.MAX_ITERATIONS),
         )
         solved = Equilibrium(flow, cost, trees.least_cost, reached, rounds, status, routes)
-        return _Loop(solved, rounds_full, past_gap)
+        return _Loop(solved, rounds_full, past_gap, ~bare.any())
 
     fresh = eqx.tree_at(
         lambda e: (e.rounds, e.status),
@@ -139,7 +142,7 @@ def solve(
     return jax.lax.while_loop(
         lambda state: state.equilibrium.status == Status.RUNNING,
         one_round,
-        _Loop(fresh, jnp.int32(0), jnp.int32(0)),
+        _Loop(fresh, jnp.int32(0), jnp.int32(0), jnp.array(False)),
     ).equilibrium
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 
 from irmjax.numerics.arrays import Scalar, ratio, select
 from irmjax.numerics.cg import Vector
+from irmjax.numerics.chunks import when
 from irmjax.numerics.region import ON_BOUND, Region
 
 _ROUNDING = 1e-15
@@ -118,13 +119,14 @@ def minimise_quadratic(
     def advance(carry: tuple[_Pass, Array]) -> tuple[_Pass, Array]:
         s, products = carry
         conjugating = (s.steps_left > 0) & (products + 1 < effort.products)
-        vector = jax.lax.cond(
-            conjugating,
-            lambda: s.direction,
-            lambda: region.nearest(s.base.point + s.step.point, 1 / diagonal) - s.base.point,
-        )
-        along = Step(vector, *product(vector))
-        return jax.lax.cond(conjugating, conjugate_step, end_pass, s, along), products + 1
+
+        def projected(_: Vector) -> Vector:
+            return region.nearest(s.base.point + s.step.point, 1 / diagonal) - s.base.point
+
+        s = s._replace(direction=when(~conjugating, projected, s.direction))
+        along = Step(s.direction, *product(s.direction))
+        s = when(conjugating, lambda s: conjugate_step(s, along), s)
+        return when(~conjugating, lambda s: end_pass(s, along), s), products + 1
 
     def unfinished(carry: tuple[_Pass, Array]) -> Array:
         s, products = carry

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from irmjax.native import sums as native
+from irmjax.native.kernel import on_cpu
 from irmjax.numerics.arrays import ratio
 from irmjax.numerics.cg import Vector
-from irmjax.numerics.chunks import batch_max, for_chunks, on_accelerator, window
+from irmjax.numerics.chunks import batch_max
 
 ROWS_PER_CHUNK = 64
 # The work is cubic in the size, so the matrix is cut to a multiple of this.
@@ -27,16 +29,17 @@ class Inverse(NamedTuple):
 
     def times(self, vector: Vector) -> Vector:
         scaled = self.scale * _resized(vector, len(self.root))
-
-        def add(start: Array, total: Vector) -> Vector:
-            rows = window(self.root, start, ROWS_PER_CHUNK)
-            return total + (rows @ scaled) @ rows
-
-        if len(self.root) <= _SIZE_STEP or on_accelerator():
+        if len(self.root) <= _SIZE_STEP:
             total = (self.root @ scaled) @ self.root
         else:
-            total = for_chunks(self.used, ROWS_PER_CHUNK, add, jnp.zeros_like(scaled))
+            total = _squared_times(self.root, self.used, scaled)
         return _resized(self.scale * total, len(vector))
+
+
+@on_cpu(native.squared_times)
+def _squared_times(lower: Square, used: Array, vector: Vector) -> Vector:
+    """LᵀL vector, for a vector that is zero from entry `used` on."""
+    return (lower @ vector) @ lower
 
 
 def inverted(matrix: Square, used: Int[Array, ""], ridge: float) -> Inverse:

@@ -52,6 +52,17 @@ def for_chunks(
     return jax.lax.fori_loop(jnp.int32(0), trips, lambda i, c: body(i * size, c), carry)
 
 
+def when(needed: Bool[Array, ""], change: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`change(carry)` if it is `needed`, and else `carry`.
+
+    On a CPU this is a loop of at most one turn. Unlike `cond`, that copies nothing, and a batch
+    skips it unless some member needs it.
+    """
+    if on_accelerator():
+        return jax.lax.cond(needed, change, lambda same: same, carry)
+    return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], change(s[1])), (needed, carry))[1]
+
+
 @jax.custom_batching.custom_vmap
 def batch_max(value: Array) -> Array:
     """`value`; but under `vmap`, its maximum over the batch, as one number for all."""
