@@ -127,7 +127,7 @@ def test_xla_compiles_the_loops_whole_and_copies_no_table_inside_them():
         jax.config.update("jax_disable_most_optimizations", True)
 
     bodies = dict(re.findall(r"^(%[\w.-]+) \(.*?\{$(.*?)^\}", text, re.MULTILINE | re.DOTALL))
-    kernels = re.findall(r'to_apply=(%[\w.-]+).*xla_cpu_small_call="true"', text)
+    kernels = re.findall(r'to_apply=(%native_loop[\w.-]*).*xla_cpu_small_call="true"', text)
     assert len(kernels) >= lowered.as_text().count("xla_cpu_small_call") / 2 > 0
     unread = [loop for name in kernels for loop in re.findall(r"body=(%[\w.-]+)", bodies[name])]
     while unread:

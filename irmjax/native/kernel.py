@@ -65,10 +65,10 @@ def kernel(count: Array, body: Callable[[Array, Carry], Carry], carry: Carry) ->
     start, structure = jax.tree.flatten(carry)
 
     @jax.jit
-    def call(read: list[Array], start: list[Array]) -> tuple[list[Array], list[Array]]:
+    def native_loop(read: list[Array], start: list[Array]) -> tuple[list[Array], list[Array]]:
         return jax.core.eval_jaxpr(loop.jaxpr, read, *start), jax.lax.optimization_barrier(read)
 
-    outputs = call(*jax.lax.optimization_barrier((loop.consts, start)))
+    outputs = native_loop(*jax.lax.optimization_barrier((loop.consts, start)))
     outputs = jax.lax.optimization_barrier(set_xla_metadata(outputs, **_ONE_KERNEL))
     return jax.tree.unflatten(structure, outputs[0])
 
