@@ -1,5 +1,6 @@
 """The process around a command: JAX's settings, notes to the user, signals and the clock."""
 
+import atexit
 import contextlib
 import gc
 import logging
@@ -21,9 +22,13 @@ EXIT_FAILED_CHECK, EXIT_BAD_INPUT, EXIT_STOPPED_SHORT = 1, 2, 3
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 # Reading and tracing make many objects and little garbage.
 _OBJECTS_PER_COLLECTION = 100_000
-# XLA's older code generator for CPUs takes about 40% less time, and its code is as fast.
-# An XLA that lacks the option ignores it.
-_QUICK_COMPILER = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true"
+# XLA's older code generator for CPUs, without its unrolling, takes about half the time, and its
+# code is as fast. An XLA that lacks one of these options ignores it.
+_QUICK_COMPILER = (
+    "xla_cpu_disable_new_fusion_emitters=true",
+    "xla_cpu_disable_loop_unrolling=true",
+    "xla_cpu_disable_slp_vectorizer=true",
+)
 
 
 class Session(logging.Handler):
@@ -97,6 +102,7 @@ class Session(logging.Handler):
     def _start_jax(self) -> None:
         if "jax" not in sys.modules:
             _set_environment()
+            atexit.register(gc.freeze)  # a last collection of JAX's objects only delays the exit
         import jax
 
         jax.config.update("jax_enable_x64", True)
@@ -117,6 +123,7 @@ class Session(logging.Handler):
 def _set_environment() -> None:
     """What the libraries read as they load, unless the user has set it."""
     if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
-        os.environ["XLA_FLAGS"] = f"{flags} {_QUICK_COMPILER}".strip()
+        options = ",".join(_QUICK_COMPILER)
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={options}".strip()
     # Idle BLAS threads spin, and take the cores from XLA's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
