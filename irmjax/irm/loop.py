@@ -22,8 +22,9 @@ from irmjax.problem.method import Method, Plateau, State
 from irmjax.problem.result import Adjustment, with_history
 from irmjax.status import Status
 
-# After a change of model, the trust radius is this many times the first.
-_REOPENED = 25
+# After a change of model, the trust radius is this many times the first. It opens less after two
+# rejections, or every short stage of a strategy could be spent on steps that are too long.
+_REOPENED, _REOPENED_WARILY = 25, 5
 
 
 class Loop(Method):
@@ -136,7 +137,8 @@ class Loop(Method):
     def reassess(self, model: Bilevel, state: State) -> State:
         run: Run = state.inner
         # The kinks that were learnt, and that cut the radius, belong to the old model.
-        radius = jnp.where(state.result.iterations > 0, _REOPENED * self.c.radius, self.c.radius)
+        factor = jnp.where(run.trials.rejections >= 2, _REOPENED_WARILY, _REOPENED)
+        radius = jnp.where(state.result.iterations > 0, factor * self.c.radius, self.c.radius)
         forgotten = {"memory": self.c.formulation.blank_memory(model), "plateau": Plateau.fresh()}
         run = run._replace(
             trials=run.trials._replace(radius=radius, rejections=jnp.int32(0), **forgotten)
