@@ -205,3 +205,12 @@ def test_published_optima(data, name, optimum):
             flow(demand.trips + 1e-5 * direction) - flow(demand.trips - 1e-5 * direction)
         ) / 2e-5
         assert np.linalg.norm(slope - central) < 1e-5 * np.linalg.norm(central)
+
+
+def test_no_matrix_stalls_the_solver(data):
+    """On this network, limits often spoil Newton's step along cycles that hardly differ."""
+    network = irmjax.read_network(data / "data/tntp/Anaheim/Anaheim_net.tntp")
+    demand = irmjax.read_demand(data / "data/tntp/Anaheim/Anaheim_trips.tntp", network)
+    for factors in np.random.default_rng(0).lognormal(0, 0.3, (300, demand.n_cells)):
+        solved = irmjax.assign(network, demand.with_trips(demand.trips * factors), max_rounds=25)
+        assert solved.converged

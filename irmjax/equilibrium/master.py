@@ -32,6 +32,9 @@ _PASSES, _SPOILING = 12, 0.5
 _DAMPING = 0.15
 # With fixed costs, this share of the curvature keeps the data's rounding from spoiling a step.
 _LEAST_DAMPING = 3e-3
+# The limits can leave a step almost no length, or turn it uphill. The next ones are then damped by
+# this share of the curvature, which grows with each further such step.
+_SHORT, _FIRST_CAUTION, _CAUTION_GROWTH = 0.02, 0.003, 20.0
 # New routes will arrive, so a master problem only cuts the cost it can save to this share.
 _REDUCTION = 0.01
 # A new alternative is likelier than a used one to want much of the basic route's flow.
@@ -126,6 +129,7 @@ class _Newton(NamedTuple):
     flow: Links
     enough: Scalar
     saving: Scalar
+    caution: Scalar
     steps: Array
 
 
@@ -148,8 +152,8 @@ def _newton(
         saving = jnp.abs(excess) @ movable
         aim = jnp.maximum(_REDUCTION * saving, 0.2 * gap * (link_cost @ state.flow))
         enough = jnp.where(state.steps == 0, aim, state.enough)
-        damping = _DAMPING * ratio(jnp.abs(excess), movable)
         curvature = cycles.curvature(slope)
+        damping = _DAMPING * ratio(jnp.abs(excess), movable) + state.caution * curvature
         if fixed is not None:
             damping += _LEAST_DAMPING * curvature
         inverse = jnp.where(unfinished(state) & (movable > 0), ratio(1, curvature + damping), 0)
@@ -163,12 +167,15 @@ def _newton(
         length = beckmann_step(cost, state.flow, change, excess @ step, link_cost)
         shift = jnp.where(length == 1, target, state.shift + length * step)
         flow = jnp.maximum(state.flow + length * change, 0)
-        return _Newton(shift, flow, enough, saving, state.steps + 1)
+        more_caution = jnp.maximum(_FIRST_CAUTION, _CAUTION_GROWTH * state.caution)
+        caution = jnp.where(length < _SHORT, more_caution, state.caution)
+        return _Newton(shift, flow, enough, saving, caution, state.steps + 1)
 
     def unfinished(state: _Newton) -> Array:
         return needed & (state.saving > state.enough) & (state.steps < _NEWTON_STEPS)
 
-    start = _Newton(jnp.zeros_like(low), flow, jnp.zeros(()), jnp.ones(()), jnp.int32(0))
+    zero = jnp.zeros(())
+    start = _Newton(jnp.zeros_like(low), flow, zero, jnp.ones(()), zero, jnp.int32(0))
     final = jax.lax.while_loop(unfinished, advance, start)
     return final.shift, final.flow
 
@@ -194,7 +201,7 @@ def _in_passes(
         target = jnp.clip(wanted, low, high)
         cut = wanted - target
         image = product(cut)
-        spoils = cut @ image > _SPOILING * jnp.abs(excess @ (target - shift))
+        spoils = cut @ image > _SPOILING * (excess @ (shift - target))
         return target, left + image, jnp.where(spoils & (cut == 0), inverse, 0), passes + 1, spoils
 
     start = shift, -excess, inverse, jnp.int32(0), jnp.array(True)
