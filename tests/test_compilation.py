@@ -92,6 +92,7 @@ sys.exit(irmjax.cli.main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 def test_a_repeat_command_gives_the_same_matrix_without_tracing(tmp_path):
     command = "adjust", ROOT / "configs/paper.toml", "--formulation=reduced", "--quiet", "--out"
     # Given flags keep the two processes alike, though the second loads JAX before the command does.
