@@ -114,6 +114,28 @@ def test_first_and_second_derivatives_match_differences():
     assert_allclose(second @ u, corners / (4 * h**2), rtol=1e-4)
 
 
+@pytest.mark.parametrize("own_routes", [False, True])
+def test_a_batch_of_scales_holds_batches_of_changes(own_routes):
+    network, demand, _ = nguyen_dupuis()
+    oracle, scales, cost = Oracle(), np.array([0.1, 0.3]), np.asarray(TIME, float)
+    rng = np.random.default_rng(0)
+    more_trips, more_cost = rng.normal(size=(3, 4)), rng.normal(size=(3, 19))
+
+    def ours(level, scale):
+        push = level.with_scale(scale).load_derivative(network, demand, jnp.asarray(cost)).push
+        return jax.vmap(push)(more_trips, more_cost)[0]
+
+    def theirs(scale, h):
+        trips = np.asarray(demand.trips) + h * more_trips
+        shares = (softmax(-scale * (cost + h * more_cost) @ r.T, axis=1) @ r for r in oracle.routes)
+        return sum(d[:, None] * on_links for d, on_links in zip(trips.T, shares, strict=True))
+
+    levels = jax.tree.map(lambda x: jnp.stack([x, x]), logit()) if own_routes else logit()
+    found = jax.jit(jax.vmap(ours, (0 if own_routes else None, 0)))(levels, scales)
+    expected = [(theirs(scale, 1e-5) - theirs(scale, -1e-5)) / 2e-5 for scale in scales]
+    assert_allclose(found, expected, atol=1e-6)
+
+
 class Lopsided(irmjax.Loading):
     """Drivers on two roads mind the first one's cost more, so ∂flow/∂cost is not symmetric."""
 

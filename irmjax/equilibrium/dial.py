@@ -17,6 +17,7 @@ from irmjax.equilibrium.incidence import add_at, lower_at
 from irmjax.network.demand import Cells
 from irmjax.numerics.arrays import Scalar, frozen
 from irmjax.numerics.chunks import batch_max, take
+from irmjax.numerics.columns import in_columns
 
 Stops = Float[Array, " stops"]
 Stretches = Float[Array, " stretches"]
@@ -53,7 +54,7 @@ class Bushes(eqx.Module):
         """Routes in proportion to exp(-scale · cost)."""
         cost = take(along, self.stretch)
         # Measuring from the least cost prevents underflow. It cancels in the shares, so it is frozen.
-        least = self._least_costs(frozen(cost))
+        least = in_columns(Bushes._least_costs)(self, frozen(cost))
         detour = take(least, self.tail) + cost - take(least, self.head)
         weight = jnp.where(self.stretch < self.n_stretches - 1, jnp.exp(-scale * detour), 0)
         routes = self._carried(weight, jnp.zeros(self.n_stops).at[self.roots].set(1).at[-1].set(1))
@@ -74,32 +75,32 @@ class Bushes(eqx.Module):
         return take(self._carried(choices.share, paid), self.ends)
 
     def respond(
-        self, choices: Choices, scale: Scalar | float, trips: Array | None, cost: Array
+        self, choices: Choices, scale: Array | float, trips: Array | None, cost: Array
     ) -> tuple[Array, Array]:
-        """Changes of (trips, stretch costs) → of (expected costs, flows), one or one in each column.
+        """Changes of (trips, stretch costs) → of (expected costs, flows).
 
-        It is its own transpose, and faster than automatic differentiation.
+        It is its own transpose, and faster than automatic differentiation. Every argument may
+        have further axes, as `in_columns` adds them.
         """
-
-        def by_row(values: Array) -> Array:
-            return values.reshape(values.shape + (1,) * (cost.ndim - 1))
+        given = (x.shape[1:] for x in (choices.passing, cost, trips) if x is not None)
+        columns = jnp.broadcast_shapes(choices.share.shape[2:], jnp.shape(scale), *given)
 
         def average(dearer: Array, tail: Array, head: Array, stretch: Array, share: Array) -> Array:
-            return add_at(dearer, head, by_row(share) * (take(dearer, tail) + take(cost, stretch)))
+            return add_at(dearer, head, share * (take(dearer, tail) + take(cost, stretch)))
 
-        nothing = jnp.zeros((self.n_stops, *cost.shape[1:]))
+        nothing = jnp.zeros((self.n_stops, *columns))
         dearer = self._sweep(average, nothing, self.stretch, choices.share)
 
         def reload(sums: tuple, tail: Array, head: Array, stretch: Array, share: Array) -> tuple:
             passing, flow = sums
             excess = take(dearer, tail) + take(cost, stretch) - take(dearer, head)
-            deterred = by_row(scale * take(choices.passing, head)) * excess
-            change = by_row(share) * (take(passing, head) - deterred)
+            deterred = scale * take(choices.passing, head) * excess
+            change = share * (take(passing, head) - deterred)
             return add_at(passing, tail, change), add_at(flow, stretch, change)
 
         start = (
             nothing if trips is None else add_at(nothing, self.ends, trips),
-            jnp.zeros_like(cost),
+            jnp.zeros((len(cost), *columns)),
         )
         flow = self._sweep(reload, start, self.stretch, choices.share, back=True)[1]
         return take(dearer, self.ends), flow
@@ -120,7 +121,7 @@ class Bushes(eqx.Module):
         def relax(least: Stops, tail: Array, head: Array, cost: Array) -> Stops:
             return lower_at(least, head, take(least, tail) + cost)
 
-        unknown = jnp.full(self.n_stops, jnp.inf)
+        unknown = jnp.full((self.n_stops, *cost.shape[2:]), jnp.inf)
         return self._sweep(relax, unknown.at[self.roots].set(0).at[-1].set(0), cost)
 
     def _carried(self, weight: Arcs, source: Stops, back: bool = False) -> Stops:
@@ -130,8 +131,12 @@ class Bushes(eqx.Module):
             start, end = (head, tail) if back else (tail, head)
             return add_at(x, end, weight * take(x, start))
 
+        def solve(bushes: Bushes, weight: Arcs, b: Stops, back: bool) -> Stops:
+            b = jnp.broadcast_to(b, jnp.broadcast_shapes(b.shape, weight.shape[2:]))
+            return bushes._sweep(partial(carry, back=back), b, weight, back=back)
+
         def solver(back: bool) -> Callable[[Any, Stops], Stops]:
-            return lambda _, b: self._sweep(partial(carry, back=back), b, weight, back=back)
+            return lambda _, b: in_columns(partial(solve, back=back))(self, weight, b)
 
         def matrix(x: Stops) -> Stops:
             start, end = (self.head, self.tail) if back else (self.tail, self.head)

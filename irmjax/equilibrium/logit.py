@@ -19,6 +19,7 @@ from irmjax.network.network import Network
 from irmjax.network.routing import PerWay
 from irmjax.network.ways import Flows, Ways
 from irmjax.numerics.arrays import Scalar, floats, is_traced, replaced
+from irmjax.numerics.columns import in_columns
 from irmjax.status import Status
 
 
@@ -85,7 +86,7 @@ class Logit(Loading):
     def load_derivative(self, network: Network, demand: Demand, cost: Links) -> Derivative:
         """Flows by two fused sweeps, which is faster; pair times by automatic differentiation."""
         automatic, ways = super().load_derivative(network, demand, cost), Ways(network, demand)
-        fixed = self.bushes, self.members, self.scale, _LogitChoice(self, ways, cost).choices
+        fixed = (self.bushes, self.members), self.scale, _LogitChoice(self, ways, cost).choices
 
         def respond(trips: Cells, cost: PerWay) -> tuple[Cells, PerWay]:
             dearer, flow = _response(*fixed, trips, cost.ravel())
@@ -131,24 +132,13 @@ def _way_costs(ways: Ways, link_cost: Links) -> PerWay:
     return cost if ways.layout is None else cost + ways.fixed_costs()
 
 
-def _responses(
-    bushes: Bushes, members: Members, scale: Scalar, choices: Choices, trips: Array, cost: Array
+@in_columns
+def _response(
+    routes: tuple[Bushes, Members], scale: Scalar, choices: Choices, trips: Array, cost: Array
 ) -> tuple[Array, Array]:
+    bushes, members = routes
     dearer, flow = bushes.respond(choices, scale, trips, members.along_stretches(cost))
     return dearer, members.onto_ways(flow)
-
-
-_response = jax.custom_batching.custom_vmap(_responses)
-
-
-@_response.def_vmap
-def _response_of_batch(size: int, batched: list, *inputs: Any) -> tuple[tuple, tuple[bool, bool]]:
-    """Changes at one equilibrium go in columns, so that each gather reads a whole row of them."""
-    if any(jax.tree.leaves(batched[:4])):
-        axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
-        return jax.vmap(_responses, axes)(*inputs), (True, True)
-    columns = (jnp.broadcast_to(x, (size, x.shape[-1])).T for x in inputs[4:])
-    return tuple(x.T for x in _responses(*inputs[:4], *columns)), (True, True)
 
 
 def _checked(scale: Any) -> Scalar:
