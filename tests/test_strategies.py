@@ -2,12 +2,15 @@
 
 import functools
 
+import equinox as eqx
 import numpy as np
 import optax
 from numpy.testing import assert_allclose
 
 import irmjax
 from irmjax import Status
+from irmjax.irm.loop import Loop
+from irmjax.problem.bilevel import Bilevel
 
 
 @functools.cache
@@ -58,3 +61,17 @@ def test_restarts_leave_a_local_minimum_and_keep_one_history():
     assert np.isnan(history[len(reached) :]).all() and (np.diff(reached) <= 1e-9).all()
     assert_allclose(reached[[0, -1]], [312.5, result.objective])
     assert result.assignments == result.iterations + 13
+
+
+def test_a_new_stage_opens_the_trust_region_less_after_two_rejections():
+    model, loop = Bilevel(unused_road()), Loop(irmjax.IRM())
+    state = loop.init(unused_road(), unused_road().start)
+
+    def reopened(iterations, rejections):
+        def parts(s):
+            return s.result.iterations, s.inner.trials.rejections, s.inner.trials.radius
+
+        before = eqx.tree_at(parts, state, (iterations, rejections, 1e-9))
+        return loop.reassess(model, before).inner.trials.radius
+
+    assert loop.c.radius == reopened(0, 0) < reopened(3, 2) < reopened(3, 1) == reopened(3, 0)

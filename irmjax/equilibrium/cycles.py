@@ -95,7 +95,8 @@ class Cycles(eqx.Module):
 
     def gather(self, values: Links) -> PerCycle:
         """Zᵀ values."""
-        return self.entries.row_sums(jnp.outer(jnp.array([1, -1]), values).ravel(), self.size)
+        signed = jnp.outer(jnp.array([1, -1]), values).ravel()  # faster than a concatenation
+        return self.entries.row_sums(signed, self.size)
 
     def coverage(self, weight: PerCycle) -> Links:
         """The diagonal of Z diag(weight) Zᵀ."""
@@ -134,6 +135,7 @@ def build_cycles(
     routes: Routes, merged: Merged, size: int, route_length: int, n_links: int
 ) -> Cycles:
     """The first `size` cycles, with the links that both routes share cancelled."""
+    # One piece is spare: the native loop writes padding beyond the last cycle.
     n_pieces = size * _widest(route_length, n_links) // PIECE + 1
     # Cycles are far shorter than they could be, so little of this store is used.
     step = min(n_pieces, 512 if n_pieces < 2**15 else 1024)
