@@ -31,6 +31,9 @@ def main() -> None:
                 for chunk in config.chunks:
                     how = f"{chunk} in lockstep" if chunk else "default"
                     yield f"{name}, {kind}, {how}", problem, irmjax.IRM(), starts, chunk or None
+                    if chunk:  # no lane waits for another, which bounds what lockstep can gain
+                        alike = np.tile(starts[-1], (chunk, 1))
+                        yield f"{name}, {kind}, {how}, alike", problem, irmjax.IRM(), alike, chunk
 
     table = Table(
         config.out / "batches.md",
@@ -40,6 +43,7 @@ def main() -> None:
         "Batch, ms a start",
         "Loop, ms a start",
         "Speed-up",
+        "Speed-up per assignment",
     )
     for name, problem, method, starts, chunk in runs():
         batch = partial(irmjax.adjust_many, problem, starts, method, chunk=chunk)
@@ -47,7 +51,10 @@ def main() -> None:
         found, sample = batch(), starts[: max(config.looped_starts, len(starts) // 20)]
         jax.block_until_ready(single(starts[0]))
         batched = timed(batch, config.repeats)[1] / len(starts)
-        looped = timed(partial(in_a_loop, single, sample), config.repeats)[1] / len(sample)
+        alone, seconds = timed(partial(in_a_loop, single, sample), config.repeats)
+        looped = seconds / len(sample)
+        # Rounding sends a start another way in a batch, which may be longer or shorter.
+        work = np.mean(found.results.assignments) / np.mean([r.assignments for r in alone])
         same = (
             np.abs(np.asarray(found.results.demand) - np.asarray(found.best.demand)).max(axis=1)
             < 1e-4
@@ -59,6 +66,7 @@ def main() -> None:
             1e3 * batched,
             1e3 * looped,
             looped / batched,
+            float(work) * looped / batched,
         )
 
 
