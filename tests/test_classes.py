@@ -15,7 +15,6 @@ from irmjax import Turn, VehicleClass
 from irmjax.equilibrium.usage import Usage
 from irmjax.problem.bilevel import Bilevel
 from tests import freight
-from tests.conftest import slow
 from tests.freight import LENGTH, PCE, TOLL, VEHICLES, Listed, town
 from tests.networks import DESTINATION, HEAD, ORIGIN, TAIL, capacities, nguyen_dupuis
 
@@ -135,6 +134,7 @@ def block():
     return irmjax.Network(*zip(*roads, strict=True), irmjax.Affine(1, 0.01))
 
 
+@pytest.mark.slow
 def test_a_ban_sends_trips_through_one_node_twice():
     # Each trip round the block makes its three links dearer: 3 (1 + 0.01 x) = 4.2 at x = 40.
     turns, u_turn = [Turn((1, 2, 3), 4.2)], Turn((2, 4, 2), banned=True)
@@ -169,6 +169,7 @@ def test_turn_counts_can_be_built_under_jit():
     jax.tree.map(assert_allclose, jax.jit(built)(values), built(values))
 
 
+@pytest.mark.slow
 def test_select_link_needs_neither_classes_nor_turns():
     network, demand, _ = nguyen_dupuis()
     found, solved = irmjax.select_link(network, demand, (6, 7)), irmjax.assign(network, demand)
@@ -223,7 +224,8 @@ def published(data, name):
     return network, irmjax.read_demand(folder / f"{name}_trips.tntp", network)
 
 
-@pytest.mark.parametrize("name", ["SiouxFalls", slow("Anaheim"), slow("ChicagoSketch")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["SiouxFalls", "Anaheim", "ChicagoSketch"])
 def test_each_class_is_at_equilibrium_on_public_networks(data, name):
     from experiments.freight import three_classes
 

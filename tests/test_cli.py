@@ -237,6 +237,7 @@ def test_a_gmns_folder_supplies_its_own_demand_and_counts(data, capsys):
     assert "93,513 cells" in printed and "counts: 374" in printed
 
 
+@pytest.mark.slow
 def test_the_demo_adjusts_when_given_a_setting_of_adjust(folder, capsys):
     assert main(["demo", "--method", "spiess", "--max-iterations", "3"]) == 3
     assert summary(folder)["objective"] < 0.3 * summary(folder)["prior_objective"]

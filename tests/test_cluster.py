@@ -8,7 +8,7 @@ import sys
 import pandas as pd
 import pytest
 
-from tests.conftest import ROOT
+from tests.conftest import ROOT, slow
 
 # `{}` runs before each chunk of starts is set up.
 PROGRAM = """
@@ -53,7 +53,7 @@ def test_the_flag_works_twice_though_only_the_first_process_has_a_warm_cache(tmp
     assert cold.equals(warm) and set(cold["status"]) == {"converged"}
 
 
-@pytest.mark.parametrize("failure", ["bad input", "an exception"])
+@pytest.mark.parametrize("failure", ["bad input", slow("an exception")])
 def test_if_one_process_fails_all_exit(tmp_path, failure):
     if failure == "bad input":
         codes = run_pair(tmp_path, second_flags=["--counts=absent.csv"])

@@ -12,6 +12,7 @@ from irmjax import Status
 from irmjax.equilibrium.shortest import shortest_trees
 from irmjax.network.elimination import eliminate
 from irmjax.network.survey import Room, adjacency
+from tests.conftest import slow
 from tests.networks import Oracle, braess, nguyen_dupuis, random_network
 
 
@@ -177,8 +178,8 @@ def test_shortest_paths_match_dijkstra_whatever_core_is_left(budget):
     ("name", "optimum"),
     [
         ("SiouxFalls", 4231335.287107),
-        ("Anaheim", 1286032.171096),
-        ("Barcelona", 1265654.922032),
+        slow("Anaheim", 1286032.171096),
+        slow("Barcelona", 1265654.922032),
         ("Winnipeg", 827911.494630),
         ("ChicagoSketch", 17313018.738748),
     ],

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 import irmjax
 from irmjax.numerics.region import Region
+from tests.conftest import slow
 from tests.networks import COUNTED, TIME, Oracle, capacities, nguyen_dupuis
 
 
@@ -112,7 +113,7 @@ def own_problem():
 
 @pytest.mark.parametrize(
     ("method", "closeness"),
-    [(irmjax.IRM(irmjax.Paper()), 1e-5), (irmjax.lbfgs(), 1e-3), (irmjax.Spiess(), 0.05)],
+    [slow(irmjax.IRM(irmjax.Paper()), 1e-5), (irmjax.lbfgs(), 1e-3), slow(irmjax.Spiess(), 0.05)],
     ids=["paper", "lbfgs", "spiess"],
 )
 def test_a_pytree_of_ones_own_goes_through_every_method(method, closeness):
