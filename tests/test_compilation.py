@@ -64,6 +64,15 @@ def test_code_from_the_cache_of_jax_still_runs_the_next_time(tmp_path):
         assert in_a_new_run(tmp_path / folder, *arguments)[0].tolist() == [9] * 5
 
 
+def test_so_does_such_code_that_the_process_already_holds(tmp_path):
+    arguments = irmjax.Affine(1.0, 2.0), np.ones(6), 3
+    for folder in "first", "second":
+        in_a_new_run(tmp_path / folder, *arguments)
+    with kept_in(tmp_path / "third"):
+        priced(*arguments)
+    assert in_a_new_run(tmp_path / "third", *arguments)[0].tolist() == [9] * 6
+
+
 class Steep(eqx.Module):
     def __call__(self, flow):
         return flow**2

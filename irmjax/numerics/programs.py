@@ -13,6 +13,7 @@ import pickle
 import platform
 import sys
 import tempfile
+import threading
 import types
 import zlib
 from collections.abc import Callable, Iterator
@@ -30,6 +31,7 @@ from irmjax.numerics.arrays import is_traced
 _LIBRARIES = "jax", "jaxlib", "equinox", "numpy"
 _TRUSTED = {"irmjax", "builtins", "copyreg", "functools", *_LIBRARIES}
 _FROM_JAX_CACHE = "/jax/compilation_cache/cache_hits"
+_NOT_IN_MEMORY = "/jax/core/compile/backend_compile_duration"
 
 _folder: Path | None = None
 _loaded: dict[Any, Any] = {}
@@ -141,20 +143,28 @@ def _load(path: Path | None) -> Any:
 
 
 def _compile(path: Path | None, lowered: Any) -> Any:
-    events = []
-
-    def record(event: str, **_: Any) -> None:
-        events.append(event)
-
-    jax.monitoring.register_event_listener(record)
-    try:
-        compiled = lowered.compile()
-    finally:
-        jax.monitoring.unregister_event_listener(record)
+    events: set[str] = set()
+    _listen_to_jax().events = events
+    compiled = lowered.compile()
     # Code that came from JAX's own cache is packed without its kernels, and would not run.
-    if path is not None and _FROM_JAX_CACHE not in events:
+    # Code that the process already held may have come from there.
+    if path is not None and _NOT_IN_MEMORY in events and _FROM_JAX_CACHE not in events:
         _save(path, compiled)
     return compiled
+
+
+@functools.cache
+def _listen_to_jax() -> threading.local:
+    """Each thread's `events`. The listeners stay: removing one can make another miss an event."""
+    heard = threading.local()
+
+    def record(event: str, *_: Any, **__: Any) -> None:
+        if hasattr(heard, "events"):
+            heard.events.add(event)
+
+    jax.monitoring.register_event_listener(record)
+    jax.monitoring.register_event_duration_secs_listener(record)
+    return heard
 
 
 def _save(path: Path, compiled: Any) -> None:
