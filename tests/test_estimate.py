@@ -168,7 +168,8 @@ def test_a_miscoded_network_is_corrected_and_the_run_resumes_from_any_stage(
     true_time = links["free_flow_time"].to_numpy().copy()
     links["free_flow_time"] *= np.random.default_rng(0).lognormal(0, 0.3, len(links))
     links.to_csv(FILES["network"], index=False)
-    run = ["estimate", *INPUTS, "--out", "out", "--hold-out", "0.1"]
+    # A tenth is ten counts, too few to rank two models reliably.
+    run = ["estimate", *INPUTS, "--out", "out", "--hold-out", "0.3"]
 
     def stopped(when):
         def reason(_):
