@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import irmjax
 from irmjax.cli.cache import trim
+from irmjax.numerics import mappings
 from irmjax.numerics.programs import is_own, kept_in, program
 from irmjax.problem.problem import without_names
 from irmjax.run.padding import padded
@@ -82,6 +84,25 @@ class Steep(eqx.Module):
 def test_a_program_with_users_code_is_never_kept(tmp_path, cost):
     assert in_a_new_run(tmp_path, cost, np.array([3.0]), 1)[0] == 9
     assert not is_own(cost) and not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_ever_new_shapes_stay_within_the_limit_on_memory_mappings(monkeypatch, uncached):
+    def in_use():
+        return len(Path("/proc/self/maps").read_bytes().splitlines())
+
+    cost = irmjax.Affine(1.0, 2.0)
+    in_a_new_run(None, cost, np.ones(1), 1)
+    limit = in_use() + 100
+    monkeypatch.setattr(mappings, "_allowed", lambda: limit)
+    for size in range(2, 80):
+        assert_allclose(priced(cost, np.ones(size), 1)["cost"], np.full(size, 3))
+        assert in_use() < limit
+    assert len(TRACES) == 79
+    TRACES.clear()
+    for _ in range(20):
+        priced(cost, np.ones(79), 1)
+    assert len(TRACES) <= 1
 
 
 def test_the_cache_loses_its_oldest_code_and_nothing_else(tmp_path):

@@ -27,11 +27,11 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from irmjax.numerics.arrays import is_traced
+from irmjax.numerics.mappings import COMPILED, make_room_for_code
 
 _LIBRARIES = "jax", "jaxlib", "equinox", "numpy"
 _TRUSTED = {"irmjax", "builtins", "copyreg", "functools", *_LIBRARIES}
 _FROM_JAX_CACHE = "/jax/compilation_cache/cache_hits"
-_NOT_IN_MEMORY = "/jax/core/compile/backend_compile_duration"
 
 _folder: Path | None = None
 _loaded: dict[Any, Any] = {}
@@ -66,7 +66,10 @@ def program(function: Callable[..., Any], donate_last: bool = False) -> Callable
         arrays = list(filter(eqx.is_array, leaves))
         n_kept = len(arrays) - donate_last * len(jax.tree.leaves(arguments[-1]))
         parts = arrays[:n_kept], arrays[n_kept:]
-        if _folder is None or is_traced(arrays) or jax.process_count() > 1:
+        if is_traced(arrays):
+            return jitted(outline, *parts)
+        make_room_for_code()
+        if _folder is None or jax.process_count() > 1:
             return jitted(outline, *parts)
         key = f"{function.__module__}.{function.__name__}", outline, tuple(map(_kind, arrays))
         if key not in _loaded:
@@ -148,7 +151,7 @@ def _compile(path: Path | None, lowered: Any) -> Any:
     compiled = lowered.compile()
     # Code that came from JAX's own cache is packed without its kernels, and would not run.
     # Code that the process already held may have come from there.
-    if path is not None and _NOT_IN_MEMORY in events and _FROM_JAX_CACHE not in events:
+    if path is not None and COMPILED in events and _FROM_JAX_CACHE not in events:
         _save(path, compiled)
     return compiled
 
