@@ -8,6 +8,7 @@ import jax
 import pytest
 
 from irmjax.staging import stages
+from irmjax.staging.device import EMULATE_GPU
 
 jax.config.update("jax_enable_x64", True)
 
@@ -45,6 +46,12 @@ def data():
     jax.config.update("jax_disable_most_optimizations", False)
     yield DATA
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def emulated_gpu(monkeypatch):
+    """The code and the plans of a card of 40 GB, on this machine."""
+    monkeypatch.setenv(EMULATE_GPU, "40")
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """`--distributed`, with two processes on this machine."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import jax
 import pandas as pd
 import pytest
 
+import irmjax
 from irmjax.cli import cluster
 from tests.conftest import ROOT, slow
 
@@ -64,11 +66,84 @@ def test_if_one_process_fails_all_exit(tmp_path, failure):
     assert codes[0] != 0 and codes[1] == (2 if failure == "bad input" else 3)
 
 
-@pytest.mark.parametrize(("tasks", "devices"), [("4", [0, 1, 2]), ("12", None)])
-def test_under_slurm_a_process_alone_on_its_node_takes_every_gpu(monkeypatch, tasks, devices):
+@pytest.fixture
+def slurm(monkeypatch):
+    """Joins as the second task on one of four nodes, and gives the GPUs that JAX is told to use."""
     given = {}
     monkeypatch.setattr(jax.distributed, "initialize", lambda **options: given.update(options))
-    monkeypatch.setenv("SLURM_STEP_NUM_NODES", "4")
-    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", tasks)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "1,2,5")
-    assert cluster.join() and given["local_device_ids"] == devices
+    monkeypatch.setattr(os, "environ", {"SLURM_STEP_NUM_NODES": "4", "SLURM_LOCALID": "1"})
+
+    def join(tasks, visible, **more):
+        os.environ.update(SLURM_STEP_NUM_TASKS=tasks, CUDA_VISIBLE_DEVICES=visible, **more)
+        assert cluster.join()
+        return given["local_device_ids"]
+
+    return join
+
+
+@pytest.mark.parametrize(
+    ("tasks", "visible", "more", "gpus"),
+    [
+        ("4", "1,2,5", {"SLURM_LOCALID": "0"}, [0, 1, 2]),
+        ("12", "1,2,5", {}, [1]),
+        ("12", "0", {"SLURM_GPUS_PER_TASK": "1"}, [0]),
+        ("8", "0,1", {"SLURM_GPUS_PER_TASK": "a100:2"}, [0, 1]),
+        ("8", "0,1,2,3", {"SLURM_GPUS_PER_TASK": "2"}, [2, 3]),
+    ],
+    ids=["alone on its node", "one each", "bound to one", "bound to two", "two each, unbound"],
+)
+def test_under_slurm_a_task_takes_its_own_gpus(slurm, tasks, visible, more, gpus):
+    assert slurm(tasks, visible, **more) == gpus
+    assert "--xla_gpu_shard_autotuning=false" in os.environ["XLA_FLAGS"]
+
+
+def test_more_tasks_than_gpus_are_refused(slurm):
+    with pytest.raises(irmjax.InputError, match="more tasks than its 2 GPUs"):
+        slurm("12", "0,1", SLURM_LOCALID="2")
+
+
+# Each process builds its routes from other trips, as it might from other rounding.
+DISAGREEING = """
+import sys, jax
+jax.config.update("jax_enable_x64", True)
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+import numpy as np, irmjax
+from irmjax.run.batch import Batch
+from tests.methods import Halving
+from tests.networks import nguyen_dupuis
+network, prior, counts = nguyen_dupuis()
+own = prior.with_trips(prior.trips * [3, 0.01][rank])
+def sizes(batch):
+    level, pool = batch.first.equilibrium, batch.pool
+    return int((~pool.is_free).sum()) if pool else [x.tolist() for x in jax.tree.leaves(level.bushes)]
+logit = irmjax.Problem(network, prior, counts, equilibrium=irmjax.Logit(network, own, 1.0))
+batch = Batch(lambda _: logit, None, Halving())
+print("=", sizes(batch), "|", sizes(batch.as_in_first_process()))
+batch = Batch(lambda _: irmjax.Problem(network, own, counts), None, irmjax.IRM(irmjax.Interior(samples=2)))
+print("=", *(sizes(batch.with_routes(np.zeros(0, int), np.zeros(0), x)) for x in (False, True)), sep=" | ")
+assert irmjax.adjust_many(logit, np.ones((4, 4)), Halving()).results.converged.all()
+try:
+    irmjax.adjust_many(logit, np.ones((4 + rank, 4)), Halving())
+except irmjax.InputError as error:
+    print(error)
+"""
+
+
+@pytest.mark.slow
+def test_every_process_takes_the_routes_of_the_first():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    command = [sys.executable, "-c", DISAGREEING, address]
+    options = {"stdout": subprocess.PIPE, "text": True, "cwd": ROOT}
+    processes = [subprocess.Popen([*command, rank], **options) for rank in "01"]
+    try:
+        outputs = [process.communicate(timeout=240)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert all("problems of different sizes" in output for output in outputs)
+    first, second = (re.findall(r"^= (?:\| )?(.*) \| (.*)", x, re.M) for x in outputs)
+    assert len(first) == 2
+    for (own, taken), (other, also_taken) in zip(first, second, strict=True):
+        assert other != own == taken == also_taken

@@ -36,14 +36,14 @@ def town():
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse", "too many to factor", "accelerator"])
-def test_each_form_solves_and_differentiates(form, monkeypatch):
+def test_each_form_solves_and_differentiates(form, monkeypatch, request):
     network, demand, change, expected = town()
     if form != "dense":
         monkeypatch.setattr(dense, "_MOST_ENTRIES", 0)
     if form == "too many to factor":
         monkeypatch.setattr(sensitivity, "_MOST_FACTORED", 4)
     if form == "accelerator":
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        request.getfixturevalue("emulated_gpu")
 
     @eqx.filter_jit
     def respond(level, network, demand):
@@ -84,7 +84,7 @@ def test_a_singular_system_is_solved_within_its_range(used):
     assert_allclose(columns @ solve(columns.T @ columns, target @ columns), target, atol=1e-8)
 
 
-def test_a_citys_step_lowers_for_cuda_without_the_host():
+def test_a_citys_step_lowers_for_cuda_without_the_host(emulated_gpu):
     found = counted(irmjax.Problem(*irmjax.make_case(*town()[:2])[:3]), irmjax.IRM())
     assert found["host calls"] == 0 and 0 < found["data-dependent loops"] <= 20
 

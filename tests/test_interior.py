@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import irmjax
 from irmjax import Status
 from irmjax.cli import main
-from irmjax.irm.interior import newton, tangent
+from irmjax.irm.interior import newton, pool, tangent
 from irmjax.irm.interior.system import C, Residual, System
 from irmjax.problem.bilevel import Bilevel
 from tests.conftest import ROOT
@@ -125,7 +125,7 @@ def test_the_pool_grows():
 
 
 @pytest.mark.slow
-def test_under_jit_and_vmap_the_pool_is_fixed_and_the_status_says_if_it_is_too_small():
+def test_under_jit_and_vmap_each_problem_grows_its_own_pool():
     problem, light = irmjax.Problem(*nguyen_dupuis()), light_prior()
 
     def solve(trips):
@@ -133,8 +133,31 @@ def test_under_jit_and_vmap_the_pool_is_fixed_and_the_status_says_if_it_is_too_s
         return irmjax.adjust(irmjax.Problem(problem.network, prior, problem.objective), INTERIOR)
 
     results = jax.jit(jax.vmap(solve))(jnp.stack([problem.start, light.start]))
-    assert results.status.tolist() == [Status.CONVERGED, Status.POOL_TOO_SMALL]
+    assert results.converged.all() and results.assignments[1] > results.assignments[0] == 1
+    alone = irmjax.Problem(problem.network, light.prior, problem.objective)
+    assert_allclose(results.objective[1], irmjax.adjust(alone).objective, rtol=5e-3)
     assert_allclose(results.demand[0], irmjax.adjust(problem, INTERIOR).demand, rtol=1e-6)
+
+
+def test_the_lanes_of_a_vmap_add_their_routes_to_one_shared_list():
+    network, prior, _ = nguyen_dupuis()
+    own = [irmjax.assign(network, prior.with_trips(x * prior.trips)).routes for x in (0.1, 1, 3)]
+    empty = pool._no_routes(64, prior.room.route_length, prior.n_cells, network.n_links)
+
+    def merged(routes):
+        return pool._merged(empty, routes, prior.n_cells, network.n_links)
+
+    def pairs(cells, links):
+        return [
+            (int(cell), frozenset(x[x < 19].tolist()))
+            for cell, x in zip(cells, links, strict=True)
+            if cell < 4
+        ]
+
+    shared = jax.vmap(merged, out_axes=None)(jax.tree.map(lambda *x: jnp.stack(x), *own))
+    found = pairs(shared.cell, np.asarray(shared.links))
+    each = [set(pairs(x.cell, np.asarray(x.links))) for x in map(merged, own)]
+    assert len(found) == len(set(found)) > len(each[0]) and set(found) == set.union(*each)
 
 
 @pytest.mark.slow

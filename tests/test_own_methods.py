@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
@@ -137,3 +138,39 @@ def test_the_reduced_objective_is_nan_without_an_equilibrium_and_refuses_constra
         irmjax.ReducedObjective(
             irmjax.Problem(example.network, example.prior, example.objective, constraints=total)
         )
+
+
+def test_a_step_rule_keeps_a_random_key_in_its_memory():
+    def step(iterate, key):
+        key, own = jax.random.split(key)
+        return jax.random.uniform(own, iterate.x.shape), key
+
+    method = irmjax.StepRule(step, lambda x: jax.random.key(7), max_iterations=2)
+    found = irmjax.adjust(irmjax.paper_example(), method, start=[1.0, 1.0], keep_iterates=True)
+    first, key = step(irmjax.Iterate(*[np.ones(2)] * 6), jax.random.key(7))
+    assert_allclose(found.history.unknowns[1:], [first, step(irmjax.Iterate(*[first] * 6), key)[0]])
+
+
+def test_a_changed_variable_in_a_schedule_is_seen():
+    rate, moves = [0.0], []
+    method = irmjax.Optax(optax.sgd(lambda _: rate[0]), max_iterations=1)
+    for rate[0] in 0.1, 0.2:
+        found = irmjax.adjust(irmjax.paper_example(), method, start=[1.0, 1.0], keep_iterates=True)
+        moves.append(found.history.unknowns[1] - 1)
+    assert np.abs(moves[0]).min() > 0
+    assert_allclose(moves[1], 2 * moves[0])
+
+
+@pytest.mark.slow
+def test_vmap_over_learning_rates():
+    problem, rates = irmjax.paper_example(), jnp.array([0.01, 0.1])
+
+    def first_move(rate):
+        method = irmjax.adam(1, learning_rate=rate)
+        return (
+            irmjax.adjust(problem, method, start=[1.0, 1.0], keep_iterates=True).history.unknowns[1]
+            - 1
+        )
+
+    # Adam's first step is its learning rate, in spreads.
+    assert_allclose(jax.vmap(first_move)(rates), rates[:, None] * problem.scale, rtol=1e-6)

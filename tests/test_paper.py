@@ -1,5 +1,4 @@
 import functools
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from irmjax.irm.node_arc import NodeArc
 from irmjax.irm.projection import project
 from irmjax.irm.tangent import tangent_space
 from irmjax.problem.bilevel import Bilevel
+from irmjax.staging.device import EMULATE_GPU
 from tests.conftest import slow
 from tests.networks import COUNTED, Oracle, braess, nguyen_dupuis, random_network
 
@@ -197,20 +197,17 @@ def test_a_large_problem_is_refused():
 
 @pytest.mark.parametrize("formulation", [irmjax.Paper, irmjax.Reduced])
 @pytest.mark.slow
-def test_the_batched_loop_lowers_for_cuda_without_callbacks(formulation):
+def test_the_batched_loop_lowers_for_cuda_without_callbacks(formulation, monkeypatch):
     problem, method = irmjax.paper_example(), irmjax.IRM(formulation())
 
-    def lowered(backend):
+    def lowered(gigabytes):
+        monkeypatch.setenv(EMULATE_GPU, gigabytes)
         batch = jax.jit(jax.vmap(lambda start: irmjax.adjust(problem, method, start=start).demand))
-        jax.clear_caches()
-        with mock.patch.object(jax, "default_backend", lambda: backend):
-            text = jax.export.export(batch, platforms=["cuda"])(jnp.ones((8, 2))).mlir_module()
-        jax.clear_caches()
-        return text
+        return jax.export.export(batch, platforms=["cuda"])(jnp.ones((8, 2))).mlir_module()
 
-    text = lowered("gpu")
+    text = lowered("40")
     # An accelerator's branches have no loops over chunks, and none of a CPU's native loops.
-    assert 0 < text.count("stablehlo.while") < lowered("cpu").count("stablehlo.while")
+    assert 0 < text.count("stablehlo.while") < lowered("0").count("stablehlo.while")
     assert "xla_cpu_small_call" not in text
     assert not any(
         word in text for word in ("python_cpu_callback", "python_gpu_callback", "lapack", "outfeed")

@@ -1,19 +1,23 @@
 """Optax optimisers on the implicit gradient."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from irmjax.baselines.descent import Descent, Move
 from irmjax.equilibrium.lower_level import DEFAULT_GAP, MAX_ROUNDS, Equilibrium
-from irmjax.numerics.arrays import Scalar, floats
+from irmjax.numerics.arrays import Scalar, floats, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.problem.assigned import Assigned
 from irmjax.problem.bilevel import Bilevel
+from irmjax.problem.problem import Problem
+from irmjax.staging.closures import Keyed, traced, vector
 from irmjax.staging.stages import stage
 
 
@@ -23,15 +27,32 @@ class Optax(Descent):
     Line searches get the objective, and the assignments they make are counted.
     """
 
-    optimiser: optax.GradientTransformation = eqx.field(static=True)
+    optimiser: Any = eqx.field(static=True)
     max_iterations: int = eqx.field(default=200, static=True)
     gap: Scalar = eqx.field(default=1e-9, converter=floats)
+    # Once resolved: the optimiser, and what it read from outside, such as a traced learning rate.
+    _keyed: Any = None
+    _read: Any = None
+
+    def resolved(self, problem: Problem) -> "Optax":
+        """The optimiser is read here. Compiled code knows it by a trace of its first update."""
+        if self._keyed is not None:
+            return self
+
+        def first_update(x: Vector, gradient: Vector, value: Scalar) -> Any:
+            memory = self.optimiser.init(x)
+            return _update(self.optimiser, memory, x, value, gradient, lambda x: x @ x)
+
+        x = vector(len(problem.lower))
+        trace = traced(first_update, x, x, np.float64(0))
+        keyed = Keyed(self.optimiser, trace.identity())
+        return replaced(self, optimiser=None, _keyed=keyed, _read=trace.constants)
 
     @stage
     def blank_memory(self, model: Bilevel, x: Vector) -> Any:
         return jax.tree.map(
             lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)),
-            self.optimiser.init(x / model.feasible.scale),
+            self._keyed.value.init(x / model.feasible.scale),
         )
 
     @stage
@@ -57,12 +78,23 @@ class Optax(Descent):
             gradient = by_x + response.jacobian(near, there, data, DEFAULT_GAP).pull(by_y)
             return value, _slide(model, near, gradient) @ tangents[0]
 
-        free = _slide(model, x, at.gradient)
-        update, memory = optax.with_extra_args_support(self.optimiser).update(
-            free, memory, x / model.feasible.scale, value=at.objective, grad=free, value_fn=value_at
-        )
+        here = x / model.feasible.scale, at.objective, _slide(model, x, at.gradient)
+        update, memory = _update(self._keyed.value, memory, *here, value_at)
         searches = optax.tree.get(memory, "num_linesearch_steps", default=0)
         return Move(update, searches, memory)
+
+
+def _update(
+    optimiser: optax.GradientTransformation,
+    memory: Any,
+    x: Vector,
+    value: Scalar,
+    gradient: Vector,
+    value_at: Callable[[Vector], Scalar],
+) -> tuple[Any, Any]:
+    return optax.with_extra_args_support(optimiser).update(
+        gradient, memory, x, value=value, grad=gradient, value_fn=value_at
+    )
 
 
 def _slide(model: Bilevel, x: Vector, gradient: Vector) -> Vector:
@@ -71,11 +103,19 @@ def _slide(model: Bilevel, x: Vector, gradient: Vector) -> Vector:
     return -directions.nearest(-model.feasible.scale * gradient, jnp.ones_like(x))
 
 
-@functools.cache
-def adam(max_iterations: int = 200, learning_rate: float = 0.1) -> Optax:
+def adam(max_iterations: int = 200, learning_rate: Any = 0.1) -> Optax:
     """Adam, with a step in spreads of the prior that decays to nothing over the run."""
+    # Equal numbers give the same object, so that a user's `jit` does not compile again for it.
+    build = _adam if eqx.is_array(learning_rate) else _cached_adam
+    return build(max_iterations, learning_rate)
+
+
+def _adam(max_iterations: int, learning_rate: Any) -> Optax:
     schedule = optax.cosine_decay_schedule(learning_rate, max(max_iterations, 1))
     return Optax(optax.adam(schedule), max_iterations)
+
+
+_cached_adam = functools.cache(_adam)
 
 
 @functools.cache

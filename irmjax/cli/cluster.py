@@ -15,17 +15,23 @@ def join() -> bool:
     """Connect to the other processes. Returns whether this is the first."""
     import jax
 
-    from irmjax.run.devices import connect
+    from irmjax.run.processes import connect
 
     rank = {
         key: int(os.environ[name])
         for key in ("num_processes", "process_id")
         if (name := f"JAX_{key.upper()}") in os.environ
     }
+    # XLA's shared autotuning waits for every process to compile the same program. But only the
+    # first writes a report, and only some may find a program in their cache.
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_gpu_shard_autotuning=false"
+    # NCCL cannot copy directly between GPUs that Slurm hides from each other. Little is exchanged.
+    os.environ.setdefault("NCCL_P2P_DISABLE", "1")
+    gpus = _own_gpus()
     try:
         jax.distributed.initialize(
             **rank,  # type: ignore[arg-type]
-            local_device_ids=_gpus_of_lone_task(),
+            local_device_ids=gpus,
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
             shutdown_timeout_seconds=_SHUTDOWN_SECONDS,
         )
@@ -38,13 +44,27 @@ def join() -> bool:
     return jax.process_index() == 0
 
 
-def _gpus_of_lone_task() -> list[int] | None:
-    """Under Slurm JAX gives each process one GPU. A process that has its node to itself takes all."""
-    tasks, nodes = (os.environ.get(f"SLURM_STEP_NUM_{what}") for what in ("TASKS", "NODES"))
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if not (tasks and tasks == nodes and visible) or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+def _own_gpus() -> list[int] | None:
+    """This Slurm task's GPUs, as places among those that it can see.
+
+    JAX would take the one whose place is the task's number on its node. That leaves the others
+    idle, and does not exist where `--gpus-per-task` shows a task only its own.
+    """
+    visible, task = os.environ.get("CUDA_VISIBLE_DEVICES"), os.environ.get("SLURM_LOCALID")
+    if not (visible and task) or "JAX_LOCAL_DEVICE_IDS" in os.environ:
         return None
-    return list(range(len(visible.split(","))))
+    n_visible = len(visible.split(","))
+    tasks, nodes = (os.environ.get(f"SLURM_STEP_NUM_{what}") for what in ("TASKS", "NODES"))
+    n_own = int(os.environ.get("SLURM_GPUS_PER_TASK", "1").rpartition(":")[2])  # as in a100:2
+    if n_visible <= n_own or (tasks and tasks == nodes):
+        return list(range(n_visible))
+    first = int(task) * n_own
+    if first + n_own > n_visible:
+        raise InputError(
+            f"--distributed: this node has more tasks than its {n_visible} GPUs can serve; start "
+            "one task for each node, or one for each GPU"
+        )
+    return list(range(first, first + n_own))
 
 
 def is_joined() -> bool:

@@ -22,7 +22,7 @@ FILES = MODEL, _VALIDATION, _COSTS, *ERROR_FILES
 _COST_COLUMNS = """link_id from_node to_node coded_cost correction own_correction cost flow
 standard_error suspected_change suspicion"""
 # These belong to one run, and not to its model.
-_OF_THE_RUN = "out", "quiet", "resume", "max_seconds", "spreads"
+_OF_THE_RUN = "out", "quiet", "resume", "max_seconds", "spreads", "device"
 
 
 def write_estimate(publisher: Publisher, found: Estimate) -> None:

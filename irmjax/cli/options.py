@@ -396,6 +396,13 @@ GROUPS = {
             1,
         ),
         Option("chunk", int, None, ADJUSTING, "the most starts to hold in memory at once", 1),
+        Option(
+            "device",
+            ("cpu", "gpu"),
+            None,
+            (*ASSIGNING, *SOLVING, "gradcheck"),
+            "where to compute (default: a GPU, if there is one, for several starts; else the CPU)",
+        ),
         Option("seed", int, 0, MODELLING, "for every random choice"),
         Option(
             "resume",

@@ -101,6 +101,7 @@ class Output:
             "converged": status.converged,
             "message": message or status.message,
             **{name: _finite(value) for name, value in figures.items()},
+            "device": session.device,
             "seconds": seconds,
             "settings": session.settings.recorded(),
             "notes": session.notes,

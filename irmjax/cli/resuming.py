@@ -27,6 +27,7 @@ _FREE_ON_RESUME = {
     "chunk",
     "projection",
     "distributed",
+    "device",
     "demand_format",
     "period_hours",
     "uncertainty",

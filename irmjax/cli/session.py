@@ -16,6 +16,7 @@ from tqdm import tqdm
 from irmjax.cli import cluster
 from irmjax.cli.cache import compilation_cache
 from irmjax.cli.config import Settings
+from irmjax.cli.device import prepare_for, running_on, wanted_device
 from irmjax.cli.options import OPTIONS
 from irmjax.cli.run_folder import RunFolder
 from irmjax.io.faults import log
@@ -45,7 +46,11 @@ class Session(logging.Handler):
         self._collection = gc.get_threshold()
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         log.addHandler(self)
-        self._start_jax()
+        try:
+            self._start_jax()
+        except BaseException:
+            self.__exit__(*sys.exc_info())
+            raise
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -87,13 +92,20 @@ class Session(logging.Handler):
             signal.signal(*self._handlers.popitem())
 
     def _start_jax(self) -> None:
+        prepare_for(device := wanted_device(self.settings))
         if "jax" not in sys.modules:
             # Idle BLAS threads spin, and take the cores from XLA's.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             atexit.register(gc.freeze)  # a last collection of JAX's objects only delays the exit
         import jax
 
+        from irmjax.staging.device import device_name
+
         jax.config.update("jax_enable_x64", True)
         self._undo.enter_context(compilation_cache())
         if self.settings.distributed and self.settings.command == "adjust":
             self.leads = cluster.join()
+        self._undo.enter_context(running_on(device))
+        self.device = device_name()
+        if self.leads and self.settings.command in OPTIONS["device"].commands:
+            print(f"device: {self.device}")

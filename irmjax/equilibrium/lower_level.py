@@ -130,6 +130,19 @@ class LowerLevel(eqx.Module):
         """The level for scenario number `k`. By default all scenarios have the same."""
         return self
 
+    @property
+    def route_costs(self) -> Array | None:
+        """If the level keeps to a fixed set of routes, the costs at which those were chosen."""
+        return None
+
+    def with_routes(self, network: Network, demand: Demand, route_costs: Array) -> "LowerLevel":
+        """With the routes that it would choose at these `route_costs`. This runs outside `jit`."""
+        return self
+
+    def with_routes_of(self, other: Any) -> "LowerLevel":
+        """With the routes of another level of its kind. Works under `jit`."""
+        return self
+
     def differentiable(self, network: Network, demand: Demand, solved: Equilibrium) -> Equilibrium:
         """`solved`, as a function of network and demand that JAX can differentiate."""
         gap = jnp.maximum(frozen(solved.relative_gap), DEFAULT_GAP)

@@ -25,6 +25,13 @@ class EachScenario(LowerLevel):
     error_per_gap = property(lambda self: self.level.error_per_gap)  # type: ignore[assignment]
     rough = property(lambda self: self.level.rough)  # type: ignore[assignment]
     knows_routes = property(lambda self: self.level.knows_routes)  # type: ignore[assignment]
+    route_costs = property(lambda self: self.level.route_costs)  # type: ignore[assignment]
+
+    def with_routes(self, network: Any, demand: Any, route_costs: Any) -> LowerLevel:
+        return EachScenario(self.level.with_routes(network, demand, route_costs))
+
+    def with_routes_of(self, other: Any) -> LowerLevel:
+        return EachScenario(self.level.with_routes_of(other.level))
 
     def check(self, network: Any, demand: Any) -> None:
         self.level.check_scenarios(len(network.scenarios))

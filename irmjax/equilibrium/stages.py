@@ -10,6 +10,7 @@ from irmjax.equilibrium.scenarios import single_level
 from irmjax.network.costs import Discount, Modified, Surcharged, traced_cost
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
+from irmjax.network.schedule import for_this_device
 from irmjax.numerics.arrays import Scalar, replaced
 from irmjax.staging.closures import Keyed, is_own, traced, vector
 from irmjax.staging.host import HostModule
@@ -36,6 +37,7 @@ class Assignment(HostModule):
     @classmethod
     def of(cls, level: LowerLevel, network: Network, demand: Demand) -> "Assignment":
         """Users' functions are read here."""
+        network, demand = for_this_device((network, demand))
         cost: Any = network.cost
         surcharge: Any = np.zeros(network.n_links)
         if is_own(level) and type(cost) is Surcharged:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 from irmjax.estimation.response import Watch
+from irmjax.staging.device import on_this_device
 
 # Each task may need as much memory as the main solve.
 _MOST_AT_ONCE = 2
@@ -27,7 +28,7 @@ def run_all(tasks: Sequence[Task], doing: str, watch: Watch) -> None:
 
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_AT_ONCE))
     try:
-        futures = [pool.submit(task, check) for task in tasks]
+        futures = [pool.submit(on_this_device(task), check) for task in tasks]
         while True:
             done, running = wait(futures, 0.2, FIRST_EXCEPTION)
             for future in done:

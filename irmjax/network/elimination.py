@@ -7,12 +7,13 @@ one sweep up the order and one down give exact distances from every origin at on
 """
 
 import heapq
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
 
+from irmjax.network.schedule import Column, Schedule
 from irmjax.numerics.arrays import indices
 from irmjax.numerics.chunks import coarse
 
@@ -22,33 +23,25 @@ _TRIANGLES_PER_STEP = 1024
 # Past this many shortcut updates the remaining nodes are left as a core for Bellman-Ford.
 _MAX_TRIANGLES = 20_000_000
 
-Column = Int[np.ndarray, " n"]
-
-
-class Sweep(eqx.Module):
-    """Steps of independent updates: target ← min over FAN_IN of source + edge.
-
-    Those past `used` are padding, which lets an edited network keep its shapes.
-    """
-
-    target: Int[Array, "steps tasks"]
-    source: Int[Array, "steps fan_in tasks"]
-    edge: Int[Array, "steps fan_in tasks"]
-    used: Int[Array, ""]
-
 
 class Elimination(eqx.Module):
     """`sweeps` is one sweep up and down, or three where a core is left: up, core and down.
 
+    A task of `triangles` names three edges, of which the first may cost no more than the other two.
+    One of a sweep, or of the `incoming` links, offers a node FAN_IN edges; `ends_of` reads it.
     Padding points at node `n_nodes` and edge `n_edges`, which stay unreachable.
     """
 
     edge_of_link: Int[Array, " links"]
-    triangles: Int[Array, "steps 3 width"]
-    triangles_used: Int[Array, ""]
-    sweeps: tuple[Sweep, ...]
-    incoming: Sweep
+    triangles: Schedule
+    sweeps: tuple[Schedule, ...]
+    incoming: Schedule
     n_edges: int = eqx.field(static=True)
+
+
+def ends_of(task: Any) -> tuple[Any, Any, Any]:
+    """The node that a task updates, the nodes that its edges come from, and those edges."""
+    return task[0], task[1 : 1 + FAN_IN], task[1 + FAN_IN :]
 
 
 class _Removed(NamedTuple):
@@ -73,10 +66,9 @@ def eliminate(
     edge_of_link = np.full(len(tail), n_edges + 1)
     edge_of_link[links] = edge(tail[links], head[links])
     triples = np.stack([edge(start, end), edge(start, via), edge(via, end)], axis=1)
-    triangles = in_steps(triples, level[via], _TRIANGLES_PER_STEP, n_edges)
     source, target = np.divmod(keys, n_nodes)
 
-    def sweep(chosen: np.ndarray, order: Column) -> Sweep:
+    def sweep(chosen: np.ndarray, order: Column) -> Schedule:
         at = np.flatnonzero(chosen)
         return _sweep(target[at], source[at], at, order[at], n_nodes, n_edges)
 
@@ -85,8 +77,7 @@ def eliminate(
     parts = [rise > 0, rise == 0, rise < 0] if (rise == 0).any() else [rise != 0]
     return Elimination(
         edge_of_link=indices(edge_of_link),
-        triangles=indices(_with_spare_steps(triangles.transpose(0, 2, 1))),
-        triangles_used=indices(len(triangles)),
+        triangles=Schedule.of(triples, level[via], _TRIANGLES_PER_STEP, [n_edges] * 3),
         sweeps=tuple(sweep(part, order) for part in parts),
         incoming=_sweep(head[links], tail[links], links, 0 * links, n_nodes, len(tail)),
         n_edges=n_edges,
@@ -138,44 +129,26 @@ def _triangles(removed: list[_Removed]) -> tuple[Column, Column, Column]:
     before = np.array([node for r in removed for node in r.before], np.int64)
     after = np.array([node for r in removed for node in r.after], np.int64)
     owner = np.repeat(np.arange(len(removed)), n_before * n_after)
-    row, column = np.divmod(_rank_in_run(owner), n_after[owner])
+    row, column = np.divmod(rank_in_run(owner), n_after[owner])
     start = before[(np.cumsum(n_before) - n_before)[owner] + row]
     end = after[(np.cumsum(n_after) - n_after)[owner] + column]
     proper = start != end
     return start[proper], via[owner][proper], end[proper]
 
 
-def _rank_in_run(ordered: Column) -> Column:
+def rank_in_run(ordered: Column) -> Column:
     return np.arange(len(ordered)) - np.searchsorted(ordered, ordered)
-
-
-def in_steps(rows: np.ndarray, level: Column, width: int, padding: int | list[int]) -> np.ndarray:
-    """Rows in level order, cut into steps of equal width that never mix levels."""
-    order = np.argsort(level, kind="stable")
-    rank = _rank_in_run(level[order])
-    width = min(width, coarse(rank.max(initial=0) + 1, digits=3))
-    step = np.cumsum(rank % width == 0) - 1
-    steps = np.empty((int(step.max(initial=-1)) + 1, width, rows.shape[1]), np.int32)
-    steps[:] = padding
-    steps[step, rank % width] = rows[order]
-    return steps
 
 
 def _sweep(
     target: Column, source: Column, edge: Column, level: Column, n_nodes: int, no_edge: int
-) -> Sweep:
+) -> Schedule:
     order = np.lexsort((target, level))
-    slot = _rank_in_run((level * n_nodes + target)[order]) % FAN_IN
+    slot = rank_in_run((level * n_nodes + target)[order]) % FAN_IN
     task = np.cumsum(slot == 0) - 1
     padding = [n_nodes] * (1 + FAN_IN) + [no_edge] * FAN_IN
     tasks = np.tile(padding, (int(task.max(initial=-1)) + 1, 1))
     tasks[task, 0] = target[order]
     tasks[task, 1 + slot] = source[order]
     tasks[task, 1 + FAN_IN + slot] = edge[order]
-    steps = in_steps(tasks, level[order][slot == 0], _TASKS_PER_STEP, padding).transpose(0, 2, 1)
-    target, source, edge = np.split(_with_spare_steps(steps), [1, 1 + FAN_IN], axis=1)
-    return Sweep(*map(indices, (target[:, 0], source, edge, len(steps))))
-
-
-def _with_spare_steps(steps: np.ndarray) -> np.ndarray:
-    return np.pad(steps, ((0, coarse(len(steps), digits=2) - len(steps)), (0, 0), (0, 0)))
+    return Schedule.of(tasks, level[order][slot == 0], _TASKS_PER_STEP, padding)

@@ -9,10 +9,11 @@ from jaxtyping import Array, Bool
 
 from irmjax.numerics.arrays import Scalar, ratio, select
 from irmjax.numerics.cg import Vector
-from irmjax.numerics.chunks import when
+from irmjax.numerics.loops import blocked_loop, when
 from irmjax.numerics.region import ON_BOUND, Region
 
 _ROUNDING = 1e-15
+_BLOCK = 4
 
 
 class Effort(NamedTuple):
@@ -135,7 +136,7 @@ def minimise_quadratic(
         return needed & ~solved & (s.passes < effort.passes) & (products < effort.products)
 
     start = begin(nothing, jnp.zeros(gradient.shape, bool), jnp.int32(0))
-    return jax.lax.while_loop(unfinished, advance, (start, jnp.int32(0)))[0].base
+    return blocked_loop(unfinished, advance, (start, jnp.int32(0)), block=_BLOCK)[0].base
 
 
 def _best_length(gradient: Vector, along: Step, longest: Scalar | float) -> tuple[Scalar, Scalar]:

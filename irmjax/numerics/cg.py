@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from irmjax.numerics.arrays import Scalar, ratio
+from irmjax.numerics.loops import blocked_loop
 
 Vector = Float[Array, " n"]
 
@@ -45,7 +45,9 @@ def solution_and_residual(
     tolerance: float | Scalar,
     max_steps: int | Array,
     of_solution: bool = False,
+    block: int = 1,
 ) -> tuple[Vector, Vector]:
+    """Where products are cheap, an accelerator does best with a `block` of steps between tests."""
     first = inverse_diagonal * target
     start = target @ first
 
@@ -69,4 +71,5 @@ def solution_and_residual(
         )
 
     initial = _Iterate(jnp.zeros_like(target), target, first, start, jnp.int32(0))
-    return jax.lax.while_loop(unfinished, advance, initial)[:2]
+    untested = block if block > 1 else 0
+    return blocked_loop(unfinished, advance, initial, untested, block)[:2]

@@ -8,9 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from irmjax.staging.device import on_accelerator
+
 Carry = TypeVar("Carry")
 
-_MOST_AT_ONCE = 2**21
+# Arrays up to this size are not worth a loop.
+_WHOLE_ON_CPU, _WHOLE_ON_ACCELERATOR = 256, 4096
+# A store has about this many times the room that an equilibrium uses.
+_ROOM_PER_USE = 4
+# An accelerator takes as many items at once as have this many entries of scratch space.
+_MOST_AT_ONCE = 2**26
 
 
 def round_up(size: float, multiple: int) -> int:
@@ -22,16 +29,21 @@ def coarse(size: float, least_step: int = 1, digits: int = 4) -> int:
     return round_up(size, max(least_step, 2 ** max(0, int(size).bit_length() - digits)))
 
 
-def on_accelerator() -> bool:
-    """There, each turn of a data-dependent loop waits for the host, and spare work is cheap."""
-    return jax.default_backend() != "cpu"
-
-
 def chunk_size(capacity: int, usual: int | None = None) -> int:
-    """A divisor of `capacity`: large enough to hide a loop's overhead, small enough to skip most."""
-    if capacity <= (_MOST_AT_ONCE if on_accelerator() else 256):
+    """A divisor of `capacity`: large enough to hide a loop's overhead, small enough to skip most.
+
+    An accelerator waits for the host at each chunk, so it takes about all that is used at once.
+    """
+    if capacity <= (_WHOLE_ON_ACCELERATOR if on_accelerator() else _WHOLE_ON_CPU):
         return capacity
+    if on_accelerator():
+        return usual or capacity // math.gcd(capacity, _ROOM_PER_USE)
     return usual or math.gcd(capacity, 8192, 2 ** max(9, capacity.bit_length() - 6))
+
+
+def items_at_once(n_items: int, entries_each: int, on_cpu: int) -> int:
+    """How many items to work on together, where each needs scratch space."""
+    return min(n_items, max(1, _MOST_AT_ONCE // entries_each) if on_accelerator() else on_cpu)
 
 
 def for_chunks(
@@ -50,17 +62,6 @@ def for_chunks(
         return body(jnp.int32(0), carry)
     trips = batch_max((used.astype(jnp.int32) + size - 1) // size)
     return jax.lax.fori_loop(jnp.int32(0), trips, lambda i, c: body(i * size, c), carry)
-
-
-def when(needed: Bool[Array, ""], change: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """`change(carry)` if it is `needed`, and else `carry`.
-
-    On a CPU this is a loop of at most one turn. Unlike `cond`, that copies nothing, and a batch
-    skips it unless some member needs it.
-    """
-    if on_accelerator():
-        return jax.lax.cond(needed, change, lambda same: same, carry)
-    return jax.lax.while_loop(lambda s: s[0], lambda s: (~s[0], change(s[1])), (needed, carry))[1]
 
 
 @jax.custom_batching.custom_vmap

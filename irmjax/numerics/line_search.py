@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from irmjax.numerics.arrays import Scalar, ratio
+from irmjax.numerics.loops import blocked_loop
 
 
 def line_search(
@@ -15,11 +15,13 @@ def line_search(
     needed: Any = True,
     by_product: Any = None,
     max_probes: int = 30,
+    untested: int = 0,
 ) -> tuple[Scalar, Any]:
     """A length in [0, 1] at which the slope is `flat_enough`, or 1 if it is still negative there.
 
     `probe(length)` gives the slope, the curvature, and something shaped like `by_product`. The last
-    of those is returned too. With a curvature of zero the search is a bisection.
+    of those is returned too. With a curvature of zero the search is a bisection. An accelerator
+    makes the first `untested` probes without asking whether they are needed.
     """
 
     def narrow(state: tuple) -> tuple:
@@ -35,7 +37,7 @@ def line_search(
 
     zero, one = jnp.zeros(()), jnp.ones(())
     start = zero, one, one, jnp.logical_not(needed), jnp.int32(0), by_product
-    low, _, length, done, _, found = jax.lax.while_loop(
-        lambda state: ~state[3] & (state[4] < max_probes), narrow, start
+    low, _, length, done, _, found = blocked_loop(
+        lambda state: ~state[3] & (state[4] < max_probes), narrow, start, untested
     )
     return jnp.where(done, length, low), found

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from irmjax.numerics import chunks
+from irmjax.staging.device import on_accelerator
 
 Carry = TypeVar("Carry")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -25,7 +25,7 @@ _NEWEST_CHECKED = 0, 12
 
 
 def available() -> bool:
-    return not chunks.on_accelerator() and jax.__version_info__[:2] <= _NEWEST_CHECKED
+    return not on_accelerator() and jax.__version_info__[:2] <= _NEWEST_CHECKED
 
 
 def on_cpu(loop: Callable[..., Any]) -> Callable[[Function], Function]:

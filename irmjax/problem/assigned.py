@@ -13,7 +13,7 @@ from irmjax.numerics.cg import Vector
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.objective import Scaling, evaluate
 from irmjax.problem.response import Response
-from irmjax.staging.host import fetched, xp
+from irmjax.staging.host import fetched, is_on_host, placed, xp
 from irmjax.staging.stages import compiled, dry_run
 from irmjax.status import Status
 
@@ -69,14 +69,16 @@ def unassigned(model: Bilevel, x: Vector) -> Assigned:
     cold = replaced(
         cold, split=blank.equilibrium.split, proportional=blank.equilibrium.proportional
     )
-    return blank._replace(x=x, y=model.response.y(cold), equilibrium=cold, status=cold.status)
+    y = fetched(_y(model.response, cold))
+    return blank._replace(x=x, y=y, equilibrium=cold, status=cold.status)
 
 
 def assign_at(model: Bilevel, request: Request, previous: Assigned) -> Assigned:
-    assignment = model.response.assignment(request.x)
+    x = fetched(placed(request.x)) if is_on_host() else request.x  # several stages read it
+    assignment = model.response.assignment(x)
     start = model.response.expecting(previous.equilibrium, request.y)
     solved = assignment.solve(start, request.gap, xp.int32(MAX_ROUNDS))
-    return _linearised(model, request.x, assignment, solved, previous)
+    return _linearised(model, x, assignment, solved, previous)
 
 
 def linearised_at(model: Bilevel, x: Vector, solved: Equilibrium) -> Assigned:
@@ -93,12 +95,12 @@ def _linearised(
 ) -> Assigned:
     # These stages queue up on the device, and only then does the host wait for their results.
     data, linearisation_status = assignment.linearise(solved)
-    y = _y(model.response, replaced(solved, routes=None, proportional=None))
+    y = _y(model.response, solved)
     found = evaluate(model.F, model.feasible, x, y)
     earlier = found.by_y if previous is None else previous.by_y
     pulled = _pulled_back(model.response, x, solved, data, found.by_y, earlier)
-    y, found, (now, before), linearisation_status = fetched(
-        (y, found, pulled, linearisation_status)
+    (now, before), y, found, linearisation_status = fetched(
+        (pulled, y, found, linearisation_status)
     )
 
     value, by_x, by_y, _, has_finite_hessian, scaling = found
@@ -117,7 +119,13 @@ def _linearised(
     return Assigned(x, y, solved, data, value, scaling, by_x, by_y, now, gradient, jump, status)
 
 
-_y = compiled(Response.y)
+def _y(response: Response, solved: Equilibrium) -> Vector:
+    # Each array that a stage is handed takes time, so it gets only those that it reads.
+    bare = replaced(response, inputs=None, discount=None)
+    return _compiled_y(bare, replaced(solved, routes=None, proportional=None))
+
+
+_compiled_y = compiled(Response.y)
 
 
 @compiled
@@ -131,6 +139,6 @@ def _pulled_back(
 
 
 def _with_fetched_figures(solved: Equilibrium) -> Equilibrium:
-    """The routes stay on the device."""
-    names = "flow", "cost", "pair_time", "relative_gap", "status", "split"
+    """All that the bookkeeping does not read stays on the device."""
+    names = "relative_gap", "status"
     return replaced(solved, **fetched({name: getattr(solved, name) for name in names}))

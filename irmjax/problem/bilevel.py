@@ -20,7 +20,7 @@ from irmjax.problem.response import Response
 from irmjax.problem.result import Adjustment, History
 from irmjax.problem.terms import peeled
 from irmjax.problem.unknowns import unflattened
-from irmjax.staging.host import HostModule, fetched, xp
+from irmjax.staging.host import HostModule, fetched, placed, xp
 from irmjax.status import Stall, Status
 
 
@@ -55,9 +55,9 @@ class Bilevel(HostModule):
         self.rough_tolerance = level.rough
 
     def on_host(self) -> "Bilevel":
-        """With NumPy arrays for those that the bookkeeping reads."""
-        names = "feasible", "order", "weight", "constant"
-        return replaced(self, **fetched({name: getattr(self, name) for name in names}))
+        """With all arrays on the device, and those that the bookkeeping reads in NumPy too."""
+        model, names = placed(self), ("feasible", "order", "weight", "constant")
+        return replaced(model, **fetched({name: getattr(model, name) for name in names}))
 
     def point(self, unknowns: Vector) -> Vector:
         """x for the user's vector of unknowns."""
@@ -98,16 +98,18 @@ class Bilevel(HostModule):
         self, result: Adjustment, x: Vector, solved: Equilibrium, objective: Scalar
     ) -> Adjustment:
         """The result, holding this point."""
+        unknowns, response = self.unknowns(x), self.response
+        trips = unknowns if response.x_is_demand else response.assignment(x).demand.trips
         return replaced(
             result,
-            demand=fetched(self.response.assignment(x).demand.trips),
+            demand=fetched(trips),
             flow=solved.flow,
             split=solved.split,
             cost=solved.cost,
             pair_time=solved.pair_time,
             objective=objective,
             relative_gap=solved.relative_gap,
-            unknowns=unflattened(self.pytree, self.unknowns(x)),
+            unknowns=unflattened(self.pytree, unknowns),
         )
 
 

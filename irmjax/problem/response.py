@@ -54,7 +54,7 @@ class Response(HostModule):
         )
 
     def assignment(self, x: Vector) -> Assignment:
-        found = self.inputs(x[: self.n_unknowns])
+        found = self.inputs.unfetched(x if len(x) == self.n_unknowns else x[: self.n_unknowns])
         return replaced(found, discount=self.discount)
 
     def y(self, solved: Equilibrium) -> Vector:

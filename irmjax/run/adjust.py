@@ -5,16 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from irmjax.equilibrium.assign import MAX_GROWTHS
 from irmjax.errors import InputError, require_count
 from irmjax.irm.method import IRM
 from irmjax.limits import MOST_ITERATIONS, MOST_STARTS, require_memory
-from irmjax.numerics.arrays import floats, replaced
+from irmjax.numerics.arrays import floats, replaced, select
+from irmjax.numerics.chunks import batch_max
 from irmjax.numerics.display import Displayed, described
 from irmjax.problem.bilevel import Bilevel
-from irmjax.problem.method import Method, as_method, started
+from irmjax.problem.method import Method, State, as_method, started
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, keeping, unknowns_of
 from irmjax.problem.unknowns import RELATIVE_SPREAD, arrays
@@ -25,6 +28,7 @@ from irmjax.run.implicit import with_derivative
 from irmjax.run.lanes import run_steps
 from irmjax.run.progress import Callback, Progress, fresh_progress, resumed_progress
 from irmjax.staging.stages import compiled, is_eager
+from irmjax.status import Status
 
 _SAME_END_POINT = 1e-2
 
@@ -198,10 +202,33 @@ def _checked(problem: Problem, method: Any) -> Method:
 
 @compiled
 def _solve(method: Method, model: Bilevel, pool: Any, start: Array, kept: tuple) -> Adjustment:
-    model = replaced(model, pool=pool)
+    def solved(pool: Any, start: Array, so_far: Adjustment) -> State:
+        on_pool = replaced(model, pool=pool)
+        state = run_steps(method, on_pool, started(method, on_pool, start, so_far))
+        return method.finish(on_pool, state)
+
     blank = keeping(model.blank_result(model.point(start), method.max_iterations), dict(kept))
-    state = run_steps(method, model, started(method, model, start, blank))
-    return method.finish(model, state).result
+    if not method.shares_routes:
+        return solved(pool, start, blank).result
+
+    # As in a batch, the routes that any lane of a `vmap` lacks join the pool that all share.
+    def lacks_routes(result: Adjustment) -> Array:
+        return batch_max(result.status == Status.POOL_TOO_SMALL)
+
+    def attempt(carry: tuple) -> tuple:
+        growths, pool, iterate, result = carry
+        pool = jax.lax.cond(
+            growths > 0, lambda: method.grown_pool(pool, [(model, iterate)]), lambda: pool
+        )
+        status = jnp.where(result.status == Status.POOL_TOO_SMALL, Status.RUNNING, result.status)
+        state = solved(pool, iterate, replaced(result, status=status.astype(jnp.int32)))
+        ended = select(status == Status.RUNNING, (state.iterate, state.result), (iterate, result))
+        return growths + 1, pool, *ended
+
+    def unfinished(carry: tuple) -> Array:
+        return (carry[0] == 0) | (lacks_routes(carry[-1]) & (carry[0] <= MAX_GROWTHS))
+
+    return jax.lax.while_loop(unfinished, attempt, (0, pool, start, blank))[-1]
 
 
 def _run(

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from irmjax.equilibrium.lower_level import LowerLevel
 from irmjax.errors import InputError
 from irmjax.numerics.arrays import replaced
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.method import Method
 from irmjax.problem.problem import Problem
+from irmjax.run.processes import from_first
 from irmjax.staging.closures import Traced, traced
 from irmjax.staging.host import on_host
 
@@ -39,6 +41,7 @@ class Batch:
         method: as the user gave it.
         room: the size of the route stores, as a multiple of the problem's own.
         pool: the routes that all members share, if the method has any.
+        level: one whose fixed routes replace those of every member's own.
     """
 
     problem_of: Callable[[Any], Problem]
@@ -46,6 +49,7 @@ class Batch:
     method: Method
     room: int = 1
     pool: Any = None
+    level: LowerLevel | None = None
 
     @cached_property
     def first(self) -> Problem:
@@ -61,8 +65,21 @@ class Batch:
     def with_more_room(self) -> "Batch":
         return dataclasses.replace(self, room=2 * self.room, pool=None)
 
-    def with_routes(self, members: np.ndarray, iterates: np.ndarray) -> "Batch":
-        """With a pool that holds the routes of these members at their iterates."""
+    def as_in_first_process(self) -> "Batch":
+        """With the routes that the first process of a job fixed its lower level on."""
+        problem = self.first
+        if jax.process_count() == 1 or (own := problem.equilibrium.route_costs) is None:
+            return self
+        level = problem.equilibrium.with_routes(problem.network, problem.prior, from_first(own))
+        return dataclasses.replace(self, level=level)
+
+    def with_routes(
+        self, members: np.ndarray, iterates: np.ndarray, in_job: bool = False
+    ) -> "Batch":
+        """With a pool that holds the routes of these members at their iterates.
+
+        If the batch is shared `in_job`, every process takes the first one's pool.
+        """
         shared = self.shared
         if not shared.method.shares_routes:
             return self
@@ -70,7 +87,7 @@ class Batch:
             pool = self.pool or shared.method.first_pool(shared.model.on_host(), self.first.start)
             models = (shared.member(self.rows(member))[1].on_host() for member in members)
             pool = shared.method.grown_pool(pool, zip(models, iterates[members], strict=True))
-        return replaced(self, pool=pool)
+        return replaced(self, pool=from_first(pool) if in_job else pool)
 
     @cached_property
     def _read(self) -> Shared:
@@ -90,6 +107,8 @@ class Batch:
                 "outside it, change them with with_cost, with_trips and with_values, and use "
                 "jax.numpy on the draw"
             ) from error
+        if self.level is not None:
+            problem = replaced(problem, equilibrium=problem.equilibrium.with_routes_of(self.level))
         return (
             replaced(problem, prior=problem.prior.with_room(self.room))
             if self.room > 1

@@ -9,30 +9,30 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from irmjax.numerics.arrays import Tree
+from irmjax.staging.device import devices, on_accelerator, on_this_device
 
 LANES = "lanes"
 _SPLIT, _SHARED = PartitionSpec("starts"), PartitionSpec()
 
 
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("starts",))
+    return Mesh(np.array(devices()), ("starts",))
 
 
 def n_threads(n_lanes: int) -> int:
     """JAX takes a CPU for one device, and a thread for each core then stands in for more."""
-    is_default = jax.config.values["jax_num_cpu_devices"] < 0 and jax.device_count() == 1
-    if not is_default or jax.default_backend() != "cpu":
+    is_default = jax.config.values["jax_num_cpu_devices"] < 0 and len(devices()) == 1
+    if not is_default or on_accelerator():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, n_lanes)
 
 
 def n_workers(n_lanes: int) -> int:
-    return jax.device_count() * n_threads(n_lanes)
+    return len(devices()) * n_threads(n_lanes)
 
 
 def in_threads(function: Callable[[Any], Tree], parts: Sequence[Any]) -> list[Tree]:
@@ -42,7 +42,7 @@ def in_threads(function: Callable[[Any], Tree], parts: Sequence[Any]) -> list[Tr
         return jax.block_until_ready(function(part))
 
     with ThreadPoolExecutor(max(1, len(parts) - 1), "irmjax-lanes") as threads:
-        others = threads.map(finished, parts[1:])
+        others = threads.map(on_this_device(finished), parts[1:])
         return [finished(parts[0]), *others]
 
 
@@ -56,15 +56,15 @@ def over_starts(
         one = partial(function, eqx.combine(arrays, rest))
         return jax.vmap(one, axis_name=LANES)(members) if lockstep else jax.lax.map(one, members)
 
-    if jax.device_count() == 1:
+    if len(devices()) == 1:
         return local(arrays, batch)
     specs = {"in_specs": (_SHARED, _SPLIT), "out_specs": _SPLIT}
     return jax.shard_map(local, mesh=_mesh(), check_vma=False, **specs)(arrays, batch)  # type: ignore[call-overload]
 
 
-def placed(tree: Tree, split: bool) -> Tree:
+def spread(tree: Tree, split: bool) -> Tree:
     """Arrays that every process holds whole, split over the devices or copied to each."""
-    if jax.device_count() == 1:
+    if len(devices()) == 1:
         return tree
     sharding = NamedSharding(_mesh(), _SPLIT if split else _SHARED)
 
@@ -75,26 +75,3 @@ def placed(tree: Tree, split: bool) -> Tree:
         return jax.make_array_from_callback(whole.shape, sharding, lambda part: whole[part])
 
     return jax.tree.map(place, tree)
-
-
-def gathered(tree: Tree) -> Tree:
-    """The whole batch as NumPy arrays, in every process."""
-    if jax.process_count() == 1:
-        return jax.device_get(tree)
-    return multihost_utils.process_allgather(tree, tiled=True)
-
-
-def agreed(*numbers: int) -> list[int]:
-    """The largest of each number over the processes, so that all of them act alike."""
-    if jax.process_count() == 1:
-        return list(numbers)
-    return multihost_utils.process_allgather(np.array(numbers)).max(axis=0).tolist()
-
-
-def connect() -> None:
-    """Open the channels between processes before any of them compiles.
-
-    Opening them times out after 30 s, and a process that finds its code in the compilation cache
-    can be further ahead of the others than that. Once they are open, it waits.
-    """
-    agreed(0)

@@ -1,30 +1,26 @@
-"""Running starts to their end: the plan, the callback, stopping early, and making room for routes."""
+"""Running starts to their end: the callback, stopping early, and making room for routes."""
 
 import time
 from contextlib import AbstractContextManager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from irmjax.equilibrium.assign import MAX_GROWTHS
-from irmjax.problem.method import started
+from irmjax.problem.method import Method
 from irmjax.problem.problem import Problem
 from irmjax.run.batch import Batch
-from irmjax.run.devices import connect, n_workers
-from irmjax.run.lanes import ALL_STEPS, Alone, Lanes
-from irmjax.run.progress import Callback, Progress
-from irmjax.staging.stages import compile_seconds
+from irmjax.run.devices import n_workers
+from irmjax.run.lanes import ALL_STEPS, Alone, Lanes, TooLarge
+from irmjax.run.plan import is_tiny, plan_of
+from irmjax.run.processes import connect, require_same_shapes
+from irmjax.run.progress import Callback, Progress, fresh_progress
+from irmjax.staging.stages import compile_seconds, peak_bytes
 from irmjax.status import Status
 
 _SECONDS_PER_CALLBACK, _FASTEST_GROWTH = 0.25, 4
-# The state of one chunk, per worker.
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**26, 2**29
-# In lockstep every inner loop waits for the slowest start. A CPU gains only while one start's
-# arrays, counted in route pieces and links, are so small that overheads outweigh that.
-_TINY, _CPU_LANES = 48, 256
 # Finished lanes take new starts once fewer than this share are at work.
 _LEAST_BUSY = 0.85
 _NEED_ROUTES = Status.OUT_OF_CAPACITY, Status.POOL_TOO_SMALL
@@ -35,8 +31,10 @@ def drive(
 ) -> Progress:
     """Run every unfinished start to its end, updating `progress` in place."""
     status, compiled_before = progress.results.status, compile_seconds()
+    callback = callback and _holding_its_stop(callback)
     if len(status) > 1:
         connect()
+        batch = batch.as_in_first_process()
     for growth in range(MAX_GROWTHS + 1):
         short_of_routes = np.flatnonzero(status == Status.POOL_TOO_SMALL)
         if growth and (status == Status.OUT_OF_CAPACITY).any():
@@ -45,11 +43,24 @@ def drive(
         if not (status == Status.RUNNING).any():
             break
         with one_blas_thread():
-            batch = batch.with_routes(short_of_routes, progress.iterates)
+            batch = batch.with_routes(short_of_routes, progress.iterates, in_job=len(status) > 1)
             stop = _run_pending(batch, progress, chunk, callback, compiled_before)
         if stop != Status.RUNNING:
             status[np.isin(status, [Status.RUNNING, *_NEED_ROUTES])] = stop
     return progress
+
+
+def compile_ahead(problem: Problem, method: Method, starts: np.ndarray) -> int:
+    """Compile what a batch of these starts will run, without running it. Returns its lanes."""
+    batch = Batch(lambda _: problem, None, method).with_routes(np.zeros(0, int), starts)
+    progress = fresh_progress(batch.shared.model, batch.shared.method, starts)
+    plan = plan_of(batch, len(starts), None)
+    while True:
+        try:
+            peak_bytes(partial(Lanes, batch, progress, np.arange(plan.size) % len(starts), plan))
+            return plan.size
+        except TooLarge as error:
+            plan = plan.scaled(error.fitting_share)
 
 
 def one_blas_thread() -> AbstractContextManager:
@@ -64,28 +75,16 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _plan(batch: Batch, n_starts: int, chunk: int | None) -> tuple[int, bool]:
-    """The size of equal chunks that divide over the workers, and whether they run in lockstep."""
-    workers, lockstep = n_workers(min(n_starts, chunk or n_starts)), True
-    on_cpu = jax.default_backend() == "cpu"
-    if chunk is None and on_cpu and _is_tiny(batch.first):
-        chunk = workers * _CPU_LANES
-    elif chunk is None:
-        each = _bytes_per_lane(batch, lockstep=not on_cpu)
-        chunk = workers * max(1, (_CPU_BYTES if on_cpu else _ACCELERATOR_BYTES) // each)
-        lockstep = not on_cpu
-    n_chunks = max(1, -(-n_starts // chunk))
-    return workers * max(1, -(-n_starts // (n_chunks * workers))), lockstep
+def _holding_its_stop(callback: Callback) -> Callback:
+    """A request to stop outlasts the lanes that it was made to."""
+    stop = None
 
+    def asked(progress: Progress) -> Status | None:
+        nonlocal stop
+        stop = callback(progress) or stop
+        return stop
 
-def _bytes_per_lane(batch: Batch, lockstep: bool) -> int:
-    method, model, _ = batch.shared
-    if model.pool is not None:
-        # The state is a few vectors over the routes, but an iteration makes a few matrices of them.
-        routes, _, rank = model.pool.sizes
-        return 32 * routes * (rank if lockstep else 1) + 48 * method.max_iterations
-    state = jax.eval_shape(lambda start: started(method, model, start, None), batch.first.lower)
-    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
+    return asked
 
 
 def _first_members(status: Any, size: int) -> np.ndarray:
@@ -99,10 +98,6 @@ def _first_members(status: Any, size: int) -> np.ndarray:
     return members.reshape(-1, n_workers(size)).T.ravel()
 
 
-def _is_tiny(problem: Problem) -> bool:
-    return problem.prior.room.pieces + problem.network.n_links <= _TINY
-
-
 def _run_pending(
     batch: Batch,
     progress: Progress,
@@ -112,18 +107,35 @@ def _run_pending(
 ) -> int:
     """Returns the status that the callback stopped the starts with, or RUNNING."""
     status = progress.results.status
-    pending, lockstep = np.flatnonzero(status == Status.RUNNING), False
-    lanes: Any
     if len(status) == 1:
-        size, lanes = 1, Alone(*batch.shared[:2], progress)
-    else:
-        # The size does not follow the starts that are left, so later passes reuse the code.
-        size, lockstep = _plan(batch, len(status), chunk)
-        lanes = Lanes(batch, progress, _first_members(status, size), lockstep)
+        alone = Alone(*batch.shared[:2], progress)
+        return _run_lanes(alone, 0, progress, callback, compiled_before)
 
-    waiting, steps, stop = pending[size:], 1 if callback else ALL_STEPS, int(Status.RUNNING)
+    require_same_shapes((batch.shared, batch.draws, progress.results))
+    # The size does not follow the starts that are left, so later passes reuse the code.
+    plan = plan_of(batch, len(status), chunk)
     # A tiny problem's starts all end within a few steps, sooner than a refill would pay.
-    busy_share = _LEAST_BUSY if lockstep and not _is_tiny(batch.first) else 0
+    busy_share = _LEAST_BUSY if plan.lockstep and not is_tiny(batch.first) else 0
+    while True:
+        try:
+            lanes = Lanes(batch, progress, _first_members(status, plan.size), plan)
+            return _run_lanes(lanes, busy_share, progress, callback, compiled_before)
+        except TooLarge as error:
+            # Starts that were under way go on from their last iterates, as after a stop.
+            plan, lanes = plan.scaled(error.fitting_share), None
+
+
+def _run_lanes(
+    lanes: Any,
+    busy_share: float,
+    progress: Progress,
+    callback: Callback | None,
+    compiled_before: float,
+) -> int:
+    """Advance and refill the lanes until no start is left, or the callback stops them."""
+    status, size = progress.results.status, len(lanes.members)
+    waiting = np.flatnonzero(status == Status.RUNNING)[size:]
+    steps, stop = 1 if callback else ALL_STEPS, int(Status.RUNNING)
     while True:
         refills = len(waiting) > 0 and stop == Status.RUNNING
         fewest = int(busy_share * size / n_workers(size)) * refills

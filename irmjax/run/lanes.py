@@ -1,5 +1,7 @@
 """The two ways to drive a method: one start from Python, or a batch as one compiled loop."""
 
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,18 +11,27 @@ import numpy as np
 from jaxtyping import Array
 
 from irmjax.numerics.arrays import select
-from irmjax.numerics.chunks import on_accelerator
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.method import Method, State, started
 from irmjax.problem.result import Adjustment
 from irmjax.run.batch import Batch, Shared
-from irmjax.run.devices import LANES, agreed, gathered, in_threads, n_threads, over_starts, placed
+from irmjax.run.devices import LANES, in_threads, n_threads, over_starts, spread
+from irmjax.run.plan import Plan
+from irmjax.run.processes import agreed, gathered
 from irmjax.run.progress import Progress
-from irmjax.staging.host import cond, fetched, on_host, while_loop, xp
-from irmjax.staging.stages import compiled, dry_run
+from irmjax.staging.device import devices, on_accelerator
+from irmjax.staging.host import cond, fetched, on_host, placed, while_loop, xp
+from irmjax.staging.stages import compiled, dry_run, peak_bytes
 from irmjax.status import Status
 
 ALL_STEPS = 2**30
+
+
+class TooLarge(Exception):
+    """A chunk does not fit the device's memory. About `fitting_share` of its lanes would."""
+
+    def __init__(self, fitting_share: float) -> None:
+        self.fitting_share = fitting_share
 
 
 class Alone:
@@ -29,7 +40,7 @@ class Alone:
     def __init__(self, method: Method, model: Bilevel, progress: Progress) -> None:
         self.members, self._progress = np.zeros(1, int), progress
         with on_host():
-            self._method, self._model = fetched(method), model.on_host()
+            self._method, self._model = fetched(placed(method)), model.on_host()
             self._state = started(self._method, self._model, *progress.rows(0))
 
     def advance(self, steps: int, stop: int, fewest_running: int = 0) -> None:
@@ -50,24 +61,31 @@ class Lanes:
     The lanes are in equal parts, one for each thread.
     """
 
-    def __init__(
-        self, batch: Batch, progress: Progress, members: np.ndarray, lockstep: bool
-    ) -> None:
+    def __init__(self, batch: Batch, progress: Progress, members: np.ndarray, plan: Plan) -> None:
         self.members, self._batch, self._progress = members, batch, progress
-        self._shared, self._lockstep = placed(batch.shared, split=False), lockstep
+        self._shared, self._lockstep = spread(batch.shared, split=False), plan.lockstep
         self._parts = np.split(np.arange(len(members)), n_threads(len(members)))
-        if jax.device_count() == 1:  # a dry run's zeros would not be split over devices
+        first, no_steps = self._parts[0], np.zeros(3, np.int32)
+        if len(devices()) == 1:  # a dry run's zeros would not be split over devices
+            self._shared = placed(self._shared)
             with on_host():
-                first = self._parts[0]
-                dry_run(lambda: self._advanced(np.zeros(3, np.int32), first, self._begun(first)))
-        self._states = in_threads(self._begun, self._parts)
+                dry_run(lambda: self._advanced(no_steps, first, self._begun(first)))
+        self._states = _within_memory(self._begun, self._parts)
+        if plan.budget < math.inf:
+            (peak,) = _within_memory(
+                lambda lanes: peak_bytes(lambda: self._advanced(no_steps, lanes, self._states[0])),
+                [first],
+            )
+            if (peak := agreed(peak)[0]) > plan.budget:
+                # Part of the peak does not shrink with the lanes, hence the margin.
+                raise TooLarge(0.9 * plan.budget / peak)
 
     def advance(self, steps: int, stop: int, fewest_running: int = 0) -> None:
         limits, parts = (
             np.array([steps, stop, fewest_running], np.int32),
             zip(self._parts, self._states, strict=True),
         )
-        self._states = in_threads(lambda part: self._advanced(limits, *part), list(parts))
+        self._states = _within_memory(lambda part: self._advanced(limits, *part), list(parts))
         for lanes, states in zip(self._parts, self._states, strict=True):
             self._progress.record(self.members[lanes], *gathered((states.iterate, states.result)))
 
@@ -85,19 +103,19 @@ class Lanes:
         def refilled(part: tuple[np.ndarray, State]) -> State:
             if all_finished:
                 return self._begun(part[0])
-            wanted = placed(np.isin(part[0], lanes), split=True)
+            wanted = spread(np.isin(part[0], lanes), split=True)
             return _refill(self._lockstep, wanted, self._begun(part[0]), part[1])
 
-        self._states = in_threads(refilled, list(zip(self._parts, self._states, strict=True)))
+        self._states = _within_memory(refilled, list(zip(self._parts, self._states, strict=True)))
 
     def _begun(self, lanes: np.ndarray) -> State:
-        rows = placed(self._progress.rows(self.members[lanes]), split=True)
+        rows = spread(self._progress.rows(self.members[lanes]), split=True)
         return _begin(self._shared, (self._draws(lanes), *rows), self._lockstep)
 
     def _advanced(self, limits: np.ndarray, lanes: np.ndarray, states: State) -> State:
         draws = self._draws(lanes)
         states = _advance(
-            (self._shared, placed(limits, split=False)), draws, self._lockstep, states
+            (self._shared, spread(limits, split=False)), draws, self._lockstep, states
         )
         if not self._shared.method.shares_routes:
             return states
@@ -106,7 +124,20 @@ class Lanes:
         return _finish(self._shared, draws, self._lockstep and on_accelerator(), states)
 
     def _draws(self, lanes: np.ndarray) -> Any:
-        return placed(self._batch.rows(self.members[lanes]), split=True)
+        return spread(self._batch.rows(self.members[lanes]), split=True)
+
+
+def _within_memory(function: Callable[[Any], Any], parts: Sequence[Any]) -> list:
+    """`in_threads`. If any process of the job runs out of memory, all of them halve their chunks."""
+    found, ran_out = [], False
+    try:
+        found = in_threads(function, parts)
+    except jax.errors.JaxRuntimeError as error:
+        if not (ran_out := "RESOURCE_EXHAUSTED" in str(error)):
+            raise
+    if agreed(ran_out)[0]:
+        raise TooLarge(0.5)
+    return found
 
 
 def run_steps(

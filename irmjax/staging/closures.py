@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from irmjax.staging.fingerprints import digest, fingerprint
-from irmjax.staging.host import HostModule, on_host
+from irmjax.staging.host import HostModule, is_on_host, on_host
 from irmjax.staging.stages import compiled, stage
 
 
@@ -40,7 +40,15 @@ class Traced(HostModule):
     output_structure: Any = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Any:
-        computed = iter(_evaluate(self.code, self.constants, jax.tree.leaves(arguments)))
+        return self._output(_evaluate(self.code, self.constants, jax.tree.leaves(arguments)))
+
+    def unfetched(self, *arguments: Any) -> Any:
+        """The same call, for a result that only other stages read."""
+        evaluate = _compiled_evaluate if is_on_host() else _evaluate
+        return self._output(evaluate(self.code, self.constants, jax.tree.leaves(arguments)))
+
+    def _output(self, values: list) -> Any:
+        computed = iter(values)
         leaves = [next(computed) if x is None else x for x in self.fixed_outputs]
         return self.output_structure.unflatten(leaves)
 
@@ -57,6 +65,9 @@ class Traced(HostModule):
 @stage
 def _evaluate(code: _Code, constants: list, arguments: list) -> list:
     return jax.core.eval_jaxpr(code.jaxpr, constants, *arguments)
+
+
+_compiled_evaluate = compiled(_evaluate.__wrapped__)  # type: ignore[attr-defined]
 
 
 @partial(compiled, runs_often=False)

@@ -5,7 +5,8 @@ nothing and can be stepped through in a debugger. Under `jit` or `vmap` it is tr
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -13,6 +14,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from irmjax.staging.device import default_device, target
 
 Tree = TypeVar("Tree")
 
@@ -39,7 +42,7 @@ class HostModule(eqx.Module):
 
 
 class _Namespace:
-    def __getattr__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> Any:
         return getattr(np if is_on_host() else jnp, name)
 
 
@@ -47,14 +50,55 @@ class _Namespace:
 xp: Any = _Namespace()
 
 
+class _Fetched:
+    """Lends a device array's values to NumPy, and stays as the `base` of the array that results."""
+
+    def __init__(self, original: jax.Array) -> None:
+        self.original, self._values = original, np.asarray(original)
+        self.__array_struct__ = self._values.__array_struct__
+
+
 def fetched(tree: Tree) -> Tree:
-    """With NumPy arrays for JAX's, if this is the host."""
+    """With NumPy arrays for JAX's, if this is the host. Passing them to a stage copies nothing."""
     if not is_on_host():
         return tree
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(
-        structure, [np.asarray(x) if hasattr(x, "aval") else x for x in leaves]
+        structure, [np.asarray(_Fetched(x)) if _is_numeric(x) else x for x in leaves]
     )
+
+
+def on_device(array: Any) -> Any:
+    """The device's copy of an array that was fetched, or of a single number; any other as it is."""
+    if not isinstance(array, np.ndarray | np.generic):
+        return array
+    if type(base := array.base) is tuple and type(base[0]) is _Fetched:
+        return base[0].original
+    return array if array.ndim else _placed_number(array.tobytes(), array.dtype, target())
+
+
+@functools.lru_cache(maxsize=256)
+def _placed_number(value: bytes, dtype: np.dtype, _target: Hashable) -> jax.Array:
+    """Most are tolerances and limits, which every step passes again."""
+    return jax.device_put(np.frombuffer(value, dtype)[0])
+
+
+def placed(tree: Tree) -> Tree:
+    """With every array on the device that stages run on, so that no call need copy it there."""
+    device = default_device()
+
+    def place(leaf: Any) -> Any:
+        is_elsewhere = _is_numeric(leaf) and leaf.devices() != {device}
+        is_numpy = isinstance(leaf, np.ndarray | np.generic)
+        # Naming the device would commit the array to it, and stages would then compile again.
+        return jax.device_put(np.asarray(leaf)) if is_numpy or is_elsewhere else leaf
+
+    return jax.tree.map(place, tree)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    """Whether this is a JAX array that NumPy can hold, which a random key is not."""
+    return hasattr(leaf, "aval") and isinstance(leaf.dtype, np.dtype)
 
 
 def cond(holds: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:

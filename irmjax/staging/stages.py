@@ -19,7 +19,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irmjax.staging.host import Tree, fetched, is_on_host, on_host
+from irmjax.staging.device import default_device, target
+from irmjax.staging.host import Tree, fetched, is_on_host, on_device, on_host
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,7 +33,8 @@ _ALWAYS_KEPT = 32
 
 _programs: dict[Any, "_Program"] = {}
 _compilers = ThreadPoolExecutor(os.cpu_count(), "irmjax-compile")
-_dry_run = ContextVar("dry_run", default=False)
+# Within a dry run, the programs that it has met.
+_dry_run: ContextVar[list["_Program"] | None] = ContextVar("dry_run", default=None)
 _waited = ContextVar("waited", default=0.0)
 # How long this thread has spent on tracing, compiling, and waiting for either.
 compile_seconds = _waited.get
@@ -48,7 +50,7 @@ def compiled(function: Function, donate_last: bool = False, runs_often: bool = T
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         # An array is known by its shape, and any other leaf by its value.
-        key = function, structure, *[getattr(x, "shape", x) for x in leaves]
+        key = function, target(), structure, *[getattr(x, "shape", x) for x in leaves]
         if (program := _programs.get(key)) is None:
             _make_room()
             donated = len(jax.tree.leaves(arguments[-1])) if donate_last else 0
@@ -75,11 +77,24 @@ def dry_run(work: Callable[[], Tree]) -> Tree:
     """Zeros in the shapes of `work()`. On the host, its stages begin to compile in the background."""
     if not is_on_host():
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(work))
-    token = _dry_run.set(True)
+    return _dry(work)[0]
+
+
+def peak_bytes(work: Callable[[], Any]) -> int:
+    """The most memory that any program of `work()` takes on a device. None of them is run."""
+    with on_host():
+        return max(program.peak_bytes() for program in _dry(work)[1])
+
+
+def _dry(work: Callable[[], Tree]) -> tuple[Tree, list["_Program"]]:
+    met: list[_Program] = []
+    token = _dry_run.set(met)
     try:
-        return work()
+        return work(), met
     finally:
         _dry_run.reset(token)
+        if (outer := _dry_run.get()) is not None:
+            outer += met
 
 
 def is_eager(tree: Any) -> bool:
@@ -124,13 +139,21 @@ class _Program:
         self.last_used, arrays = time.monotonic(), list(compress(leaves, self._is_array))
         if not (is_on_host() or is_eager(arrays)):
             found = self._nested(*arrays)
-        elif _dry_run.get():
+        elif (met := _dry_run.get()) is not None:
             self._prepare(arrays, wait=False)
-            found = [np.zeros(*like) for like in self._outputs["shapes"]]
+            met.append(self)
+            found = [_zeros(*like) for like in self._outputs["shapes"]]
         else:
             self._prepare(arrays, wait=True)
-            found = self._alone(*arrays)
+            found = self._alone(*(map(on_device, arrays) if is_on_host() else arrays))
         return self._outputs["structure"].unflatten(found)
+
+    def peak_bytes(self) -> int:
+        """Of a program that has been met in a dry run."""
+        self._prepare([], wait=True)
+        found: Any = self._lowered.compile().memory_analysis()
+        held = found.argument_size_in_bytes + found.output_size_in_bytes - found.alias_size_in_bytes
+        return held + found.temp_size_in_bytes
 
     def _prepare(self, arrays: list, wait: bool) -> None:
         if self._is_ready:
@@ -147,19 +170,30 @@ class _Program:
         _waited.set(_waited.get() + time.perf_counter() - began)
 
 
+def _zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+    """NumPy cannot hold a random key."""
+    return (np if isinstance(dtype, np.dtype) else jnp).zeros(shape, dtype)
+
+
 def _compiler_options(optimised: bool) -> dict[str, Any]:
     """On a CPU, XLA's older code generator and fewer passes halve the wait, for code as fast."""
-    if jax.devices()[0].platform != "cpu":
-        return {}
+    if default_device().platform != "cpu":
+        # Shared autotuning hangs unless every process of a job compiles every program.
+        return {"xla_gpu_shard_autotuning": False} if jax.process_count() > 1 else {}
     level = int(optimised and not jax.config.values["jax_disable_most_optimizations"])
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
-    return {name: value for name, value in wanted.items() if _xla_knows(name)}
+    wanted = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": level,
+        # The default order hands small kernels to other threads, which takes longer than they do.
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    }
+    return {name: value for name, value in wanted.items() if _xla_knows(name, value)}
 
 
 @functools.cache
-def _xla_knows(option: str) -> bool:
+def _xla_knows(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({option: "0" if "level" in option else False})
+        jax.jit(lambda: None).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

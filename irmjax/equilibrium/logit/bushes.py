@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import breadth_first_order
 from irmjax.equilibrium.logit.efficient import leading_away, linked, way_graph
 from irmjax.equilibrium.routes.dial import Bushes, Stretches
 from irmjax.equilibrium.routes.incidence import add_at
-from irmjax.network.elimination import Column, in_steps
+from irmjax.network.elimination import rank_in_run
+from irmjax.network.schedule import Column
 from irmjax.network.ways import Ways
 from irmjax.numerics.arrays import indices, replaced
 from irmjax.numerics.chunks import coarse, take
@@ -127,13 +128,25 @@ def _packed(
     n_stops, n_stretches = (coarse(x + 1) for x in (len(stops), stretch.max(initial=-1) + 1))
     width = width or coarse(np.clip(len(arcs) / (3 * depth.max() + 1), 8, _WIDEST_STEP), digits=2)
     padding = [n_stops - 1, n_stops - 1, n_stretches - 1]
-    steps = in_steps(arcs[by_head], depth[head[by_head]], width, padding)
+    steps = _in_steps(arcs[by_head], depth[head[by_head]], width, padding)
     steps = _filled_up(steps, padding, digits=5)
     columns = map(indices, [*steps.transpose(2, 0, 1), number[roots], number[ends]])
     fields: list[Any] = [*columns, n_stops, n_stretches]
     members = _filled_up(members[:, members[1] < n_ways].T, [n_stretches - 1, 0], digits=4)
     holder, member = map(indices, members.T)
     return Bushes(*fields), Members(holder, member, n_stretches, n_ways)
+
+
+def _in_steps(rows: np.ndarray, level: Column, width: int, padding: list[int]) -> np.ndarray:
+    """Rows in level order, cut into steps of equal width that never mix levels."""
+    order = np.argsort(level, kind="stable")
+    rank = rank_in_run(level[order])
+    width = min(width, coarse(rank.max(initial=0) + 1, digits=3))
+    step = np.cumsum(rank % width == 0) - 1
+    steps = np.empty((int(step.max(initial=-1)) + 1, width, rows.shape[1]), np.int32)
+    steps[:] = padding
+    steps[step, rank % width] = rows[order]
+    return steps
 
 
 def _filled_up(rows: np.ndarray, padding: list[int], digits: int) -> np.ndarray:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from irmjax.network.elimination import Column
 from irmjax.network.graph import Graph, graph_of
 from irmjax.network.network import Network
+from irmjax.network.schedule import Column
 
 # Distances that differ by less than this share of the dearest link's cost count as equal.
 _TIE = 1e-7

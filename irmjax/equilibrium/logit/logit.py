@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from irmjax.equilibrium.assign import assign
 from irmjax.equilibrium.logit.bushes import Members, grow_bushes, stacked
@@ -41,6 +41,7 @@ class Logit(Loading):
     bushes: Bushes
     members: Members
     wardrop_flow: Links
+    _route_costs: Float[Array, "scenarios classes ways"]
     _built_for: list[Array]
     symmetric: ClassVar[bool] = True
     knows_routes: ClassVar[bool] = True
@@ -55,18 +56,28 @@ class Logit(Loading):
         if solved.status == Status.INVALID_VALUE:
             raise InputError(f"Logit finds no routes: {Status.INVALID_VALUE.message}")
         scenarios = [Ways(*own) for own in each_scenario(network, demand)]
-        routes: list[tuple[Bushes, Members]] = []
-        for ways, cost in zip(scenarios, solved.cost.reshape(len(scenarios), -1), strict=True):
-            width = routes[0][0].tail.shape[1] if routes else None
-            routes.append(grow_bushes(ways, np.asarray(_way_costs(ways, cost)), width))
+        costs = zip(scenarios, solved.cost.reshape(len(scenarios), -1), strict=True)
+        self._route_costs = floats([np.asarray(_way_costs(*own)) for own in costs])
+        self.bushes, self.members = _routes_at(network, demand, self._route_costs)
         flow, is_joined = network.order.sort(solved.flow), isinstance(network, JoinedNetwork)
-        self.bushes, self.members = stacked(routes) if is_joined else routes[0]
         self.wardrop_flow = flow.reshape(len(scenarios), -1) if is_joined else flow
         self._built_for = _outline(scenarios[0].network, scenarios[0].demand)
 
     def with_scale(self, scale: Any) -> "Logit":
         """The same routes at another scale. Works under `jit`, `vmap` and `grad`."""
         return replaced(self, scale=_checked(scale))
+
+    @property
+    def route_costs(self) -> Array:
+        return self._route_costs
+
+    def with_routes(self, network: Network, demand: Demand, route_costs: Array) -> "Logit":
+        bushes, members = _routes_at(network, demand, route_costs)
+        return replaced(self, bushes=bushes, members=members, _route_costs=route_costs)
+
+    def with_routes_of(self, other: "Logit") -> "Logit":
+        names = "bushes", "members", "_route_costs"
+        return replaced(self, **{name: getattr(other, name) for name in names})
 
     def check(self, network: Network, demand: Demand) -> None:
         then, now = self._built_for, _outline(network, demand)
@@ -141,6 +152,14 @@ class _LogitChoice(RouteChoice):
 
     def _along(self, values: PerWay) -> Stretches:
         return self._logit.members.along_stretches(values.ravel())
+
+
+def _routes_at(network: Network, demand: Demand, route_costs: Array) -> tuple[Bushes, Members]:
+    routes: list[tuple[Bushes, Members]] = []
+    for own, cost in zip(each_scenario(network, demand), np.asarray(route_costs), strict=True):
+        width = routes[0][0].tail.shape[1] if routes else None
+        routes.append(grow_bushes(Ways(*own), cost, width))
+    return stacked(routes) if isinstance(network, JoinedNetwork) else routes[0]
 
 
 def _way_costs(ways: Ways, link_cost: Links) -> PerWay:

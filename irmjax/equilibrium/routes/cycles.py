@@ -4,6 +4,8 @@ Each cell's busiest route is basic and the others are alternatives. Many cells c
 the same two road segments, so alternatives with equal differences merge into one cycle.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,11 +17,22 @@ from irmjax.equilibrium.routes.store import PerRoute, Routes
 from irmjax.network.costs import Links
 from irmjax.network.survey import PIECE
 from irmjax.numerics import grouping
+from irmjax.numerics.arrays import Tree, replaced
 from irmjax.numerics.cholesky import ROWS_PER_CHUNK
-from irmjax.numerics.chunks import for_chunks, positions, round_up, running_total, take
+from irmjax.numerics.chunks import (
+    batch_max,
+    for_chunks,
+    positions,
+    round_up,
+    running_total,
+    take,
+)
 from irmjax.numerics.native import on_cpu
+from irmjax.staging.device import on_accelerator
 
-_CYCLES_PER_CHUNK, _GRADES = 128, 256
+_CYCLES_PER_CHUNK, _CYCLES_PER_WIDE_CHUNK, _GRADES = 128, 512, 256
+# The cycles of a city as a rule fill fewer pieces than this for each that has room.
+_PIECES_PER_CYCLE = 3
 
 PerCycle = Float[Array, " cycles"]
 
@@ -88,6 +101,18 @@ class Cycles(eqx.Module):
     size: int = eqx.field(static=True)
     n_links: int = eqx.field(static=True)
 
+    def used_by(self, work: Callable[["Cycles"], Tree]) -> Tree:
+        """`work(self)`, for work that takes many products.
+
+        An accelerator asks once whether the first chunk holds every cycle, and not at each product.
+        """
+        entries, n = self.entries, self.entries.chunk
+        if not on_accelerator() or n == len(entries.row):
+            return work(self)
+        first = replaced(entries, columns=entries.columns[:n], row=entries.row[:n])
+        fits = batch_max(entries.used) <= n
+        return jax.lax.cond(fits, lambda: work(replaced(self, entries=first)), lambda: work(self))
+
     def matvec(self, shift: PerCycle) -> Links:
         """Z shift."""
         sums = self.entries.column_sums(shift, 2 * self.n_links)
@@ -138,10 +163,12 @@ def build_cycles(
     # One piece is spare: the native loop writes padding beyond the last cycle.
     n_pieces = size * _widest(route_length, n_links) // PIECE + 1
     # Cycles are far shorter than they could be, so little of this store is used.
-    step = min(n_pieces, 512 if n_pieces < 2**15 else 1024)
+    on_cpu = 512 if n_pieces < 2**15 else 1024
+    step = min(n_pieces, _PIECES_PER_CYCLE * size if on_accelerator() else on_cpu)
     blank = Incidence.empty(round_up(n_pieces, step), 2 * n_links, step)
     count = jnp.minimum(merged.count, size)
-    entries = _differences(routes, merged.leader, merged.basic, count, blank, route_length, n_links)
+    leaders = merged.leader[:size]
+    entries = _differences(routes, leaders, merged.basic, count, blank, route_length, n_links)
     return Cycles(entries, size, n_links)
 
 
@@ -159,7 +186,8 @@ def _differences(
     route_length: int,
     n_links: int,
 ) -> Incidence:
-    chunk, width = _CYCLES_PER_CHUNK, _widest(route_length, n_links)
+    chunk = min(len(leaders), _CYCLES_PER_WIDE_CHUNK if on_accelerator() else _CYCLES_PER_CHUNK)
+    width = _widest(route_length, n_links)
     lane = jnp.arange(chunk, dtype=jnp.int32)
     side = jnp.repeat(jnp.array([1, -1], jnp.int8), route_length)
     n_routes = routes.cell.shape[0]
@@ -184,4 +212,4 @@ def _differences(
             start + lane, pieces, n_pieces, entries.used + running_total(n_pieces) - n_pieces
         )
 
-    return for_chunks(count, chunk, add, blank)
+    return for_chunks(count, chunk, add, blank, len(leaders))

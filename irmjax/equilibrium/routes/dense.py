@@ -3,6 +3,8 @@
 A product is then one kernel with no loop, which compiles quickly and suits a batch.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,6 +14,7 @@ from irmjax.equilibrium.routes.proportions import Proportions, proportions
 from irmjax.equilibrium.routes.store import Routes
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells
+from irmjax.numerics.arrays import Tree
 from irmjax.numerics.chunks import take
 
 _MOST_ENTRIES = 2**16
@@ -25,6 +28,9 @@ class DenseCycles(eqx.Module):
     @property
     def size(self) -> int:
         return self.rows.shape[-2]
+
+    def used_by(self, work: Callable[["DenseCycles"], Tree]) -> Tree:
+        return work(self)
 
     def matvec(self, shift: PerCycle) -> Links:
         return shift @ self.rows

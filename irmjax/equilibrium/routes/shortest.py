@@ -5,6 +5,7 @@ path exactly when its ends' distances differ by its cost, and zero-cost cycles c
 trace-back.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -16,10 +17,11 @@ from jaxtyping import Array, Int
 from irmjax.equilibrium.routes import native_shortest as native
 from irmjax.equilibrium.routes.incidence import lower_at
 from irmjax.network.demand import Cells, Pairs
-from irmjax.network.elimination import Elimination, Sweep
+from irmjax.network.elimination import Elimination, ends_of
 from irmjax.network.graph import Graph
+from irmjax.network.schedule import Rows, Schedule
 from irmjax.numerics.arrays import Scalar
-from irmjax.numerics.chunks import for_chunks, on_accelerator, round_up, take
+from irmjax.numerics.chunks import items_at_once, round_up, take
 from irmjax.numerics.native import on_cpu
 
 UNREACHED = 2**61
@@ -71,7 +73,7 @@ def shortest_trees(
     whole, unit = _as_integers(jnp.minimum(jnp.atleast_2d(cost), ceiling))
     whole = whole if usable is None else jnp.where(usable, whole, UNREACHED)
     n_origins = pairs.sources.shape[0]
-    n_blocks = round_up(n_origins, _ORIGINS_PER_BLOCK) // _ORIGINS_PER_BLOCK
+    n_blocks = math.ceil(n_origins / items_at_once(n_origins, graph.n_nodes, _ORIGINS_PER_BLOCK))
     width = round_up(n_origins / n_blocks, 8 if n_origins > 8 else 1)
     blocks = jnp.pad(pairs.sources, (0, n_blocks * width - n_origins)).reshape(n_blocks, width)
 
@@ -93,12 +95,11 @@ def _grow(
     """For each block of origins: distances to the sinks, last links, and perhaps all distances."""
     assert graph.elimination is not None, "routes are found on the canonical graph"
     distances_from = _price(graph.elimination, graph.n_nodes, whole)
-    incoming = graph.elimination.incoming
-    link_cost = take(jnp.append(whole, UNREACHED), incoming.edge)
+    incoming, link_cost = graph.elimination.incoming, jnp.append(whole, UNREACHED)
 
     def grow(sources: Array) -> tuple[Array, Array, Array | None]:
         distance = distances_from(sources)
-        last_link = _last_links(distance, incoming, link_cost, len(whole))
+        last_link = _last_links(distance, incoming, link_cost)
         return take(distance, sinks), last_link, distance if in_full else None
 
     return jax.lax.map(grow, blocks)
@@ -118,8 +119,8 @@ def _price(
     """Price the shortcuts, and return a function from source nodes to their distances."""
     weight = jnp.full(schedule.n_edges + 1, UNREACHED, jnp.int64)
     weight = weight.at[schedule.edge_of_link].min(whole, mode="drop")
-    weight = _shortened(weight, schedule.triangles, schedule.triangles_used)
-    *before, last = [(sweep, take(weight, sweep.edge)) for sweep in schedule.sweeps]
+    weight = _shortened(weight, schedule.triangles)
+    *before, last = schedule.sweeps
 
     def distances_from(sources: Array) -> Distances:
         nodes = jnp.arange(n_nodes + 1)[:, None]
@@ -128,56 +129,45 @@ def _price(
             up, core = before
 
             def settle(state: tuple[Distances, Array]) -> tuple[Distances, Array]:
-                lowered = _swept(state[0], *core)
+                lowered = _swept(state[0], core, weight)
                 return lowered, jnp.any(lowered < state[0])
 
-            unsettled = _swept(distance, *up), jnp.array(True)
+            unsettled = _swept(distance, up, weight), jnp.array(True)
             distance = jax.lax.while_loop(lambda state: state[1], settle, unsettled)[0]
-        return _swept(distance, *last)
+        return _swept(distance, last, weight)
 
     return distances_from
 
 
 @on_cpu(native.shortened)
-def _shortened(weight: Int[Array, " edges"], triangles: Array, used: Array) -> Array:
+def _shortened(weight: Int[Array, " edges"], triangles: Schedule) -> Array:
     """No edge may cost more than the other two sides of a triangle."""
 
-    def shorten(step: Array, weight: Array) -> Array:
-        edges = take(triangles, step)
-        return lower_at(weight, edges[0], take(weight, edges[1:]).sum(axis=0))
+    def shorten(edges: Rows, weight: Array) -> Array:
+        return lower_at(weight, edges[:, 0], take(weight, edges[:, 1:]).sum(axis=1))
 
-    return _in_turn(used, len(triangles), shorten, weight)
+    return triangles.run(shorten, weight)
 
 
 @on_cpu(native.swept)
-def _swept(distance: Distances, sweep: Sweep, cost: Array) -> Distances:
-    def relax(step: Array, distance: Distances) -> Distances:
-        edges = _step(sweep, step)
-        offers = take(distance, edges.source) + take(cost, step)[..., None]
-        return lower_at(distance, edges.target, offers.min(axis=0))
+def _swept(distance: Distances, sweep: Schedule, weight: Int[Array, " edges"]) -> Distances:
+    def relax(tasks: Rows, distance: Distances) -> Distances:
+        target, sources, edges = ends_of(tasks.T)
+        offers = take(distance, sources) + take(weight, edges)[..., None]
+        return lower_at(distance, target, offers.min(axis=0))
 
-    return _in_turn(sweep.used, len(cost), relax, distance)
+    return sweep.run(relax, distance)
 
 
 @on_cpu(native.last_links)
-def _last_links(distance: Distances, incoming: Sweep, cost: Array, n_links: int) -> Array:
-    """Of each node's links that lie on a shortest path, the first."""
+def _last_links(distance: Distances, incoming: Schedule, cost: Array) -> Array:
+    """Of each node's links that lie on a shortest path, the first. The last `cost` is the padding's."""
+    n_links = len(cost) - 1
 
-    def record(step: Array, last: Array) -> Array:
-        links, own = _step(incoming, step), take(cost, step)
-        tight = take(distance, links.source) + own[..., None] == take(distance, links.target)
-        offers = jnp.where(tight, links.edge[..., None], n_links)
-        return lower_at(last, links.target, offers.min(axis=0))
+    def record(tasks: Rows, last: Array) -> Array:
+        target, sources, links = ends_of(tasks.T)
+        tight = take(distance, sources) + take(cost, links)[..., None] == take(distance, target)
+        offers = jnp.where(tight, links[..., None], n_links)
+        return lower_at(last, target, offers.min(axis=0))
 
-    return _in_turn(incoming.used, len(cost), record, jnp.full(distance.shape, n_links, jnp.int32))
-
-
-def _step(sweep: Sweep, at: Array) -> Sweep:
-    return Sweep(take(sweep.target, at), take(sweep.source, at), take(sweep.edge, at), sweep.used)
-
-
-def _in_turn(used: Array, steps: int, body: Callable[[Array, Array], Array], table: Array) -> Array:
-    """The spare steps change nothing, so an accelerator may take a fixed number."""
-    if on_accelerator():
-        return jax.lax.fori_loop(0, steps, body, table)
-    return for_chunks(used, 1, body, table)
+    return incoming.run(record, jnp.full(distance.shape, n_links, jnp.int32))

@@ -19,6 +19,7 @@ from irmjax.numerics.chunks import (
     batch_max,
     chunk_size,
     for_chunks,
+    items_at_once,
     positions,
     round_up,
     running_total,
@@ -26,6 +27,7 @@ from irmjax.numerics.chunks import (
     window,
 )
 from irmjax.numerics.grouping import scramble
+from irmjax.numerics.loops import bounded_loop
 from irmjax.numerics.native import on_cpu
 
 _ROUTES_PER_TRACE = 2048
@@ -187,7 +189,7 @@ def add_shortest(
     The new route of a `bare` cell takes all its trips, and any other starts empty.
     """
     n_cells, n_slots = wanted.shape[0], routes.cell.shape[0]
-    size = min(_ROUTES_PER_TRACE, max(512, n_cells // 16), n_cells)
+    size = items_at_once(n_cells, route_length, min(_ROUTES_PER_TRACE, max(512, n_cells // 16)))
     queue, _ = positions(wanted, round_up(n_cells, size))
 
     def add(start: Array, store: Routes) -> Routes:
@@ -265,7 +267,7 @@ def _trace(
     blank = jnp.zeros((length // PIECE, cell.shape[0], PIECE), jnp.int32)
     sums = [jnp.zeros_like(cell, jnp.uint64), None if coding is None else jnp.zeros(cell.shape)]
     initial: tuple = jnp.int32(0), start, blank, jnp.zeros_like(cell), sums
-    _, node, pieces, n_pieces, (key, fixed) = jax.lax.while_loop(walking, walk, initial)
+    _, node, pieces, n_pieces, (key, fixed) = bounded_loop(walking, walk, initial, length // PIECE)
     return pieces, jnp.where(node == source, n_pieces, 0), key, fixed
 
 

@@ -23,9 +23,10 @@ from irmjax.numerics.arrays import Scalar, ratio
 from irmjax.numerics.cg import solution_and_residual
 from irmjax.numerics.chunks import batch_max, take
 from irmjax.numerics.line_search import line_search
+from irmjax.numerics.loops import blocked_loop, bounded_loop
 
 _NEWTON_STEPS = 4
-_CG_STEPS, _CG_TOLERANCE = 100, 0.05
+_CG_STEPS, _CG_TOLERANCE, _CG_BLOCK = 100, 0.05, 8
 # A step is solved again if its limits have cost it this share of its gain.
 _PASSES, _SPOILING = 12, 0.5
 # Damping keeps a cycle with little flow to move, or no curvature, from overshooting.
@@ -140,7 +141,8 @@ def _beckmann_step(
         return initial_slope + (link_cost - initial_cost) @ change, link_slope @ change**2, None
 
     rounding, descends = 4e-16 * (initial_cost @ jnp.abs(change)), initial_slope < 0
-    length, _ = line_search(probe, jnp.maximum(-tolerance * initial_slope, rounding), descends)
+    flat_enough = jnp.maximum(-tolerance * initial_slope, rounding)
+    length, _ = line_search(probe, flat_enough, descends, untested=1)
     return jnp.where(descends, length, 0)
 
 
@@ -178,10 +180,13 @@ def _newton(
             damping += _LEAST_DAMPING * curvature
         inverse = jnp.where(unfinished(state) & (movable > 0), ratio(1, curvature + damping), 0)
 
-        def product(shift: PerCycle) -> PerCycle:
-            return cycles.rmatvec(slope * cycles.matvec(shift)) + damping * shift
+        def newton_target(cycles: Cycles | DenseCycles) -> PerCycle:
+            def product(shift: PerCycle) -> PerCycle:
+                return cycles.rmatvec(slope * cycles.matvec(shift)) + damping * shift
 
-        target = _in_passes(product, excess, inverse, state.shift, low, high)
+            return _in_passes(product, excess, inverse, state.shift, low, high)
+
+        target = cycles.used_by(newton_target)
         step = target - state.shift
         change = cycles.matvec(step)
         length = _beckmann_step(cost, state.flow, change, excess @ step, link_cost)
@@ -196,7 +201,7 @@ def _newton(
 
     zero = jnp.zeros(())
     start = _Newton(jnp.zeros_like(low), flow, zero, jnp.ones(()), zero, jnp.int32(0))
-    final = jax.lax.while_loop(unfinished, advance, start)
+    final = bounded_loop(unfinished, advance, start, _NEWTON_STEPS)
     return final.shift, final.flow
 
 
@@ -216,7 +221,9 @@ def _in_passes(
 
     def solve(state: tuple) -> tuple:
         target, descent, inverse, passes, _ = state
-        step, left = solution_and_residual(product, descent, inverse, _CG_TOLERANCE, _CG_STEPS)
+        step, left = solution_and_residual(
+            product, descent, inverse, _CG_TOLERANCE, _CG_STEPS, block=_CG_BLOCK
+        )
         wanted = target + step
         target = jnp.clip(wanted, low, high)
         cut = wanted - target
@@ -225,4 +232,4 @@ def _in_passes(
         return target, left + image, jnp.where(spoils & (cut == 0), inverse, 0), passes + 1, spoils
 
     start = shift, -excess, inverse, jnp.int32(0), jnp.array(True)
-    return jax.lax.while_loop(lambda s: s[4] & (s[3] < _PASSES), solve, start)[0]
+    return blocked_loop(lambda s: s[4] & (s[3] < _PASSES), solve, start, first=1)[0]

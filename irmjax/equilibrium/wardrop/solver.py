@@ -18,7 +18,7 @@ from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
 from irmjax.network.routing import PerArc
 from irmjax.numerics.arrays import Scalar, first_status, ratio, replaced
-from irmjax.numerics.chunks import when
+from irmjax.numerics.loops import when
 from irmjax.status import Status
 
 # An unused route this close to the cheapest is kept: it is likely to be needed again.

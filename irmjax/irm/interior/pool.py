@@ -4,6 +4,7 @@ Links and cells are in canonical order.
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -138,7 +139,7 @@ def pool_near(model: Bilevel, x: Vector, samples: int) -> Pool:
 
 
 def grown(pool: Pool, ends: Iterable[tuple[Bilevel, Vector]], gap: Scalar) -> Pool:
-    """With the routes of each model's equilibrium at its x. This runs on the host."""
+    """With the routes of each model's equilibrium at its x."""
     listed, solved, n_cells = pool.listed, None, len(pool.n_routes)
     for model, x in ends:
         inputs = model.response.assignment(x)
@@ -157,7 +158,27 @@ def _no_routes(slots: int, length: int, n_cells: int, n_links: int) -> RouteList
 
 @compiled
 def _merged(listed: RouteList, routes: Routes, n_cells: int, n_links: int) -> RouteList:
-    """With the routes in use that it lacks, as far as they fit."""
+    """With the routes in use that it lacks. Lanes of a `vmap` that share a list all add to it."""
+    merge = partial(_with_routes, n_cells=n_cells, n_links=n_links)
+    shared = jax.custom_batching.custom_vmap(merge)
+
+    @shared.def_vmap
+    def in_turn(size: int, batched: list, listed: RouteList, routes: Routes) -> tuple[Any, Any]:
+        def in_every_lane(array: Array, is_batched: bool) -> Array:
+            return array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+
+        routes = jax.tree.map(in_every_lane, routes, batched[1])
+        if has_own_lists := any(batched[0]):
+            found = jax.vmap(shared)(jax.tree.map(in_every_lane, listed, batched[0]), routes)
+        else:
+            found = jax.lax.scan(lambda so_far, own: (shared(so_far, own), None), listed, routes)[0]
+        return found, jax.tree.map(lambda _: has_own_lists, found)
+
+    return shared(listed, routes)
+
+
+def _with_routes(listed: RouteList, routes: Routes, n_cells: int, n_links: int) -> RouteList:
+    """As far as they fit."""
     key, known = routes.key + scramble(n_links + routes.cell), jnp.sort(listed.key)
     is_known = known.at[jnp.searchsorted(known, key)].get(mode="clip") == key
     is_new = (routes.share > 0) & ~is_known
