@@ -49,8 +49,8 @@ _MESSAGES = {
     "proportional split of them was found; look for loops of links that cost nothing",
     Status.NO_SECOND_DERIVATIVE: "not converged: the objective's second derivative is not finite "
     "here, as that of a power between 1 and 2 is at zero; smooth that term, or start elsewhere",
-    Status.POOL_TOO_SMALL: "not converged: the pool lacks routes that this answer would use; call "
-    "outside jit and vmap, where it grows by itself, or give Interior more samples",
+    Status.POOL_TOO_SMALL: "not converged: the pool lacks routes that this answer would use, and "
+    "has no room for them; pass demand.with_room(2), or give Interior more samples",
 }
 
 

@@ -102,7 +102,7 @@ def test_more_tasks_than_gpus_are_refused(slurm):
         slurm("12", "0,1", SLURM_LOCALID="2")
 
 
-# Each process builds its routes from other trips, as it might from other rounding.
+# Each process builds its routes from other inputs, as it might from other rounding.
 DISAGREEING = """
 import sys, jax
 jax.config.update("jax_enable_x64", True)
@@ -114,17 +114,19 @@ from tests.methods import Halving
 from tests.networks import nguyen_dupuis
 network, prior, counts = nguyen_dupuis()
 own = prior.with_trips(prior.trips * [3, 0.01][rank])
+city, trips = irmjax.city(3, 4)
+other_costs = city.with_cost(irmjax.BPR(np.random.default_rng(rank).lognormal(0, 2, city.n_links), 1e6))
 def sizes(batch):
     level, pool = batch.first.equilibrium, batch.pool
     return int((~pool.is_free).sum()) if pool else [x.tolist() for x in jax.tree.leaves(level.bushes)]
-logit = irmjax.Problem(network, prior, counts, equilibrium=irmjax.Logit(network, own, 1.0))
+logit = irmjax.Problem(city, trips, lambda t: t.flow.sum(), equilibrium=irmjax.Logit(other_costs, trips, 1.0))
 batch = Batch(lambda _: logit, None, Halving())
 print("=", sizes(batch), "|", sizes(batch.as_in_first_process()))
 batch = Batch(lambda _: irmjax.Problem(network, own, counts), None, irmjax.IRM(irmjax.Interior(samples=2)))
 print("=", *(sizes(batch.with_routes(np.zeros(0, int), np.zeros(0), x)) for x in (False, True)), sep=" | ")
-assert irmjax.adjust_many(logit, np.ones((4, 4)), Halving()).results.converged.all()
+assert irmjax.adjust_many(logit, np.ones((4, trips.n_cells)), Halving()).results.converged.all()
 try:
-    irmjax.adjust_many(logit, np.ones((4 + rank, 4)), Halving())
+    irmjax.adjust_many(logit, np.ones((4 + rank, trips.n_cells)), Halving())
 except irmjax.InputError as error:
     print(error)
 """

@@ -135,7 +135,7 @@ def test_under_jit_and_vmap_each_problem_grows_its_own_pool():
     results = jax.jit(jax.vmap(solve))(jnp.stack([problem.start, light.start]))
     assert results.converged.all() and results.assignments[1] > results.assignments[0] == 1
     alone = irmjax.Problem(problem.network, light.prior, problem.objective)
-    assert_allclose(results.objective[1], irmjax.adjust(alone).objective, rtol=5e-3)
+    assert_allclose(results.demand[1], irmjax.adjust(alone, INTERIOR).demand, rtol=1e-6)
     assert_allclose(results.demand[0], irmjax.adjust(problem, INTERIOR).demand, rtol=1e-6)
 
 
@@ -145,7 +145,7 @@ def test_the_lanes_of_a_vmap_add_their_routes_to_one_shared_list():
     empty = pool._no_routes(64, prior.room.route_length, prior.n_cells, network.n_links)
 
     def merged(routes):
-        return pool._merged(empty, routes, prior.n_cells, network.n_links)
+        return pool._merged_over_lanes(empty, routes, prior.n_cells, network.n_links)
 
     def pairs(cells, links):
         return [

@@ -4,7 +4,6 @@ Links and cells are in canonical order.
 """
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -145,7 +144,7 @@ def grown(pool: Pool, ends: Iterable[tuple[Bilevel, Vector]], gap: Scalar) -> Po
         inputs = model.response.assignment(x)
         start = solved if solved is not None and solved.converged else inputs.unsolved()
         solved = inputs.solve(start, gap, np.int32(MAX_ROUNDS))
-        listed = _merged(listed, solved.routes, n_cells, len(pool.flow))
+        listed = _merged_over_lanes(listed, solved.routes, n_cells, len(pool.flow))
     if solved is None:
         return pool
     return _pool_of(fetched(listed), pool.flow, inputs.demand, pool.sizes)
@@ -156,10 +155,14 @@ def _no_routes(slots: int, length: int, n_cells: int, n_links: int) -> RouteList
     return RouteList(links, cell, xp.zeros(slots, np.uint64))
 
 
-@compiled
-def _merged(listed: RouteList, routes: Routes, n_cells: int, n_links: int) -> RouteList:
-    """With the routes in use that it lacks. Lanes of a `vmap` that share a list all add to it."""
-    merge = partial(_with_routes, n_cells=n_cells, n_links=n_links)
+def _merged_over_lanes(listed: RouteList, routes: Routes, n_cells: int, n_links: int) -> RouteList:
+    """`_merged`. Lanes of a `vmap` that share a list all add to it, so that they still share it."""
+    if is_on_host():
+        return _merged(listed, routes, n_cells, n_links)
+
+    def merge(listed: RouteList, routes: Routes) -> RouteList:
+        return _merged(listed, routes, n_cells, n_links)
+
     shared = jax.custom_batching.custom_vmap(merge)
 
     @shared.def_vmap
@@ -169,7 +172,7 @@ def _merged(listed: RouteList, routes: Routes, n_cells: int, n_links: int) -> Ro
 
         routes = jax.tree.map(in_every_lane, routes, batched[1])
         if has_own_lists := any(batched[0]):
-            found = jax.vmap(shared)(jax.tree.map(in_every_lane, listed, batched[0]), routes)
+            found = jax.vmap(merge)(jax.tree.map(in_every_lane, listed, batched[0]), routes)
         else:
             found = jax.lax.scan(lambda so_far, own: (shared(so_far, own), None), listed, routes)[0]
         return found, jax.tree.map(lambda _: has_own_lists, found)
@@ -177,8 +180,9 @@ def _merged(listed: RouteList, routes: Routes, n_cells: int, n_links: int) -> Ro
     return shared(listed, routes)
 
 
-def _with_routes(listed: RouteList, routes: Routes, n_cells: int, n_links: int) -> RouteList:
-    """As far as they fit."""
+@compiled
+def _merged(listed: RouteList, routes: Routes, n_cells: int, n_links: int) -> RouteList:
+    """With the routes in use that it lacks, as far as they fit."""
     key, known = routes.key + scramble(n_links + routes.cell), jnp.sort(listed.key)
     is_known = known.at[jnp.searchsorted(known, key)].get(mode="clip") == key
     is_new = (routes.share > 0) & ~is_known
