@@ -17,6 +17,7 @@ from irmjax.network.demand import Demand
 from irmjax.network.joined import JoinedDemand, JoinedNetwork
 from irmjax.network.network import Network
 from irmjax.numerics.arrays import Scalar, floats, frozen, indices, is_traced, replaced, require_x64
+from irmjax.numerics.derivatives import no_derivative
 from irmjax.staging.stages import compiled
 from irmjax.status import Status
 
@@ -75,8 +76,7 @@ def assign(
         return result
     result = task.differentiable(result)
     if known_to_be_coupled(network.cost, network.n_links):
-        names = "flow", "cost", "pair_time", "split", "proportional"
-        return replaced(result, **_no_derivative({x: getattr(result, x) for x in names}))
+        return no_derivative(result, InputError, COUPLED)
     return result
 
 
@@ -154,13 +154,3 @@ def _fitted_start(
     ):
         routes = routes.moved_into(frozen(task).unsolved().routes)
     return task, replaced(warm_start, routes=routes)
-
-
-@jax.custom_jvp
-def _no_derivative(values: dict[str, Any]) -> dict[str, Any]:
-    return values
-
-
-@_no_derivative.defjvp
-def _refuse_coupled_costs(primals: tuple, tangents: tuple) -> tuple:
-    raise InputError(COUPLED)

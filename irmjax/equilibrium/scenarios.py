@@ -54,7 +54,6 @@ class EachScenario(LowerLevel):
             inputs = network.scenario(k), demand.scenario(k), solved
             return self.level.in_scenario(k).differentiable(*inputs)
 
-        # In a loop, JAX would drop the implicit rule after one derivative, and get the second wrong.
         found = jax.vmap(one)(_numbers(network), _stacked(network, solved))
         return replaced(_joined(network, found), routes=solved.routes)
 

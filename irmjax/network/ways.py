@@ -6,7 +6,6 @@ followed, on a network with classes or turns, by each class's vehicles on each w
 
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,6 +15,7 @@ from irmjax.network.costs import Links, coded_curve
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
 from irmjax.network.routing import PerWay, Routing
+from irmjax.numerics.derivatives import no_derivative
 from irmjax.staging.host import xp
 
 Flows = Float[Array, " flows"]
@@ -142,15 +142,10 @@ def parted(network: Network, flows: Flows) -> tuple[Links, PerWay | None]:
     return flows[: network.n_links], flows[network.n_links :].reshape(network.layout.allowed.shape)
 
 
-@jax.custom_jvp
 def held_fixed(costs: PerWay) -> PerWay:
     """`costs`, by which a derivative is refused."""
-    return costs
-
-
-@held_fixed.defjvp
-def _refuse_derivative(primals: tuple, tangents: tuple) -> tuple:
-    raise InputError(
+    message = (
         "this has no derivative by a cost that classes weigh differently, such as a toll under "
         "their own toll factors; assign under Logit has one"
     )
+    return no_derivative(costs, InputError, message)

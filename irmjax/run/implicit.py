@@ -1,7 +1,6 @@
 """The derivative of an adjustment, from its optimality conditions rather than from its iterations."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from irmjax.equilibrium.lower_level import Equilibrium
+from irmjax.numerics import derivatives
 from irmjax.numerics.arrays import Scalar, frozen, ratio, replaced
 from irmjax.numerics.cg import Vector, conjugate_gradients
 from irmjax.numerics.grouping import noise
@@ -19,6 +19,10 @@ from irmjax.problem.result import Adjustment, unknowns_of
 from irmjax.status import Status
 
 _TOLERANCE, _LARGEST_RESIDUAL, _MAX_CG_STEPS = 1e-11, 1e-6, 3000
+_ON_A_KINK = (
+    "adjust has no derivative under an equilibrium with kinks, such as Wardrop's: the answer "
+    "tends to lie on one. Use Problem(..., equilibrium=Logit(network, prior, scale))"
+)
 
 # The free unknowns' step from the answer, in spreads, and the constraints' multipliers.
 Primal = tuple[Vector, Vector]
@@ -27,7 +31,9 @@ Primal = tuple[Vector, Vector]
 def with_derivative(model: Bilevel, run: Callable[[], Adjustment]) -> Adjustment:
     """`run()`, differentiable in whatever the problem holds or its functions close over."""
     if not model.smooth:
-        return _guarded(eqx.filter_closure_convert(run))
+        return derivatives.no_derivative(
+            eqx.filter_closure_convert(run), NotImplementedError, _ON_A_KINK
+        )()
     # Closure conversion brings out every traced value that the run reads, to be frozen.
     result = frozen(eqx.filter_closure_convert(run))()
     solved = Equilibrium(result.flow, result.cost, result.pair_time, result.relative_gap)
@@ -81,14 +87,13 @@ def _minimiser(model: Bilevel, found: Vector, solved: Equilibrium, status: Array
         found, solved = _solve_saddle(saddle, unravel(target), region, inverse)
         return jnp.where(solved & (status == Status.CONVERGED), ravel_pytree(found)[0], jnp.nan)
 
-    # The root is known, so the "solver" returns its guess. The conditions' derivative is a Hessian.
-    root = jax.lax.custom_root(
+    # The conditions' derivative is a Hessian.
+    answer = derivatives.root(
         jax.grad(lambda vector: lagrangian(unravel(vector))),
         known,
-        lambda _, guess: guess,
         lambda matrix, target: jax.lax.custom_linear_solve(matrix, target, solve, symmetric=True),
     )
-    return point(unravel(root)[0])
+    return point(unravel(answer)[0])
 
 
 def _solve_saddle(
@@ -127,17 +132,3 @@ def _solve_saddle(
     if region.rows is not None:
         multipliers = region.solve_gram(region.rows(inverse * (target[0] - hessian(step))), inverse)
     return (step, multipliers), solved.all()
-
-
-@eqx.filter_custom_jvp
-def _guarded(run: Any) -> Adjustment:
-    """`run()`. Its derivative rule only raises an error, before any work is done."""
-    return run()
-
-
-@_guarded.def_jvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise NotImplementedError(
-        "adjust has no derivative under an equilibrium with kinks, such as Wardrop's: the answer "
-        "tends to lie on one. Use Problem(..., equilibrium=Logit(network, prior, scale))"
-    )

@@ -130,6 +130,10 @@ class _Described:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Described) and self.key == other.key
 
+    def filled(self, arrays: list) -> Any:
+        given = iter(arrays)
+        return self.structure.unflatten(next(given) if x is None else x for x in self.others)
+
 
 class Keyed(HostModule):
     """A pytree as one list of arrays, which compiled code knows by a `key`, by default its structure."""
@@ -145,10 +149,7 @@ class Keyed(HostModule):
 
     @property
     def value(self) -> Any:
-        arrays, described = iter(self.arrays), self.described
-        return described.structure.unflatten(
-            next(arrays) if x is None else x for x in described.others
-        )
+        return self.described.filled(self.arrays)
 
 
 def is_own(tree: Any) -> bool:

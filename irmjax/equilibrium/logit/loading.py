@@ -24,6 +24,7 @@ from irmjax.network.network import Network
 from irmjax.network.ways import Flows, parted
 from irmjax.numerics.arrays import Scalar, first_status, frozen, ratio, replaced
 from irmjax.numerics.cg import conjugate_gradients
+from irmjax.numerics.derivatives import root
 from irmjax.numerics.line_search import line_search
 from irmjax.status import Status
 
@@ -142,8 +143,7 @@ class Loading(LowerLevel):
 
             return jax.lax.custom_linear_solve(matrix, target, solve, solve_transposed)
 
-        # The root is known, so the "solver" returns its guess.
-        flow = jax.lax.custom_root(mismatch, frozen(solved.flow), lambda _, known: known, invert)
+        flow = root(mismatch, frozen(solved.flow), invert)
         cost = network.cost(flow)
         flows, pair_time = self.load_split(network, demand, cost)
         split = parted(network, flows)[1]
@@ -194,22 +194,24 @@ class _Congestion:
         self, r: Links, tolerance: float, transposed: bool = False, of_solution: bool = False
     ) -> Links:
         """H δv. In w = √H δv the matrix is I + √H S √H, which is symmetric if S is."""
-        order, root = self._order, self._root_slope
+        order, root_slope = self._order, self._root_slope
 
         def matrix(w: Links, transposed: bool) -> Links:
-            return w - order.sort(root * self.rerouted(root * order.unsort(w), transposed))
+            return w - order.sort(
+                root_slope * self.rerouted(root_slope * order.unsort(w), transposed)
+            )
 
         def product(w: Links) -> Links:
             image = matrix(w, transposed)
             return image if self._symmetric else matrix(image, not transposed)
 
-        target = order.sort(root * r)
+        target = order.sort(root_slope * r)
         if not self._symmetric:  # the normal equations
             target = matrix(target, not transposed)
         w = conjugate_gradients(
             product, target, jnp.ones_like(r), tolerance, _MAX_CG_STEPS, of_solution
         )
-        return root * order.unsort(w)
+        return root_slope * order.unsort(w)
 
 
 def _verified(solution: Links, matrix: LinkMap, target: Links) -> Array:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -27,9 +26,12 @@ from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
 from irmjax.network.ways import Flows, Ways, held_fixed, joined, parted
 from irmjax.numerics.arrays import Scalar, first_status, frozen, own_transpose, replaced
+from irmjax.numerics.derivatives import Changes, known, no_derivative
+from irmjax.staging.closures import Keyed
 from irmjax.status import Status
 
 _DERIVATIVE_TOLERANCE = 1e-10
+_FIRST_ORDER_ONLY = "Wardrop's equilibrium has first derivatives only; Logit has more"
 # Classes swap routes for any difference of cost, and where that is only rounding in the data, the
 # last swaps are very slow to find.
 _GAP_OF_CLASSES = 1e-9
@@ -115,7 +117,7 @@ class Wardrop(LowerLevel):
         ways, cost = Ways(network, demand), network.cost(solved.flow)
         if network.layout is not None:
             cost += 0 * held_fixed(ways.fixed_costs()).sum()  # under jit it must be in use
-        pair_time, flow = _respond((demand.trips, cost), frozen((network, demand, solved)))
+        pair_time, flow = _responding(network, demand, solved, cost)
         found = replaced(solved, flow=flow, cost=network.cost(flow), pair_time=pair_time)
         if not self._splits(network):
             return found
@@ -229,39 +231,26 @@ def _rearranged(solved: Equilibrium, links: Callable, cells: Callable) -> Equili
     return replaced(solved, flow=moved[0], cost=moved[1], pair_time=moved[2])
 
 
-Fixed = tuple[Network, Demand, Equilibrium]
-Response = tuple[Cells, Links]
+def _responding(network: Network, demand: Demand, solved: Equilibrium, cost: Links) -> list[Array]:
+    """The pair times and the flows, as functions of the trips and of the link costs at fixed flow."""
+    fixed = Keyed(frozen((network, demand, solved)))
+    rule = _response, fixed.described
+    return known([solved.pair_time, solved.flow], [demand.trips, cost, *fixed.arrays], rule)
 
 
-@eqx.filter_custom_jvp
-def _respond(inputs: Response, fixed: Fixed) -> Response:
-    """(trips, link costs) → (pair times, flows). The value is known; `inputs` only carry tangents."""
-    return fixed[2].pair_time, fixed[2].flow
-
-
-@_respond.def_jvp
-def _respond_jvp(primals: tuple[Response, Fixed], tangents: tuple) -> tuple[Response, Response]:
-    inputs, (network, demand, solved) = primals
-    # Equinox passes None for an input that is not being differentiated.
+def _response(described: Any, values: list, inputs: list, changes: Changes) -> list[Array]:
+    network, demand, solved = described.filled(inputs[2:])
     trips_change, cost_change = (
-        jnp.zeros_like(x) if t is None else t for x, t in zip(inputs, tangents[0], strict=True)
+        jnp.zeros_like(x) if change is None else change
+        for x, change in zip(inputs[:2], changes, strict=False)
     )
     sensitivity, status = Wardrop().linearise(network, demand, solved, once=True)
     links, cells, exact = network.order, demand.order, sensitivity.within(_DERIVATIVE_TOLERANCE)
-    changes = Ways(network, demand).trips_in(trips_change), links.sort(cost_change)
-    by_cell, by_link = own_transpose(lambda x: exact.respond(*x), changes)
-    change = cells.unsort(by_cell), links.unsort(by_link)
+    sorted_changes = Ways(network, demand).trips_in(trips_change), links.sort(cost_change)
+    by_cell, by_link = own_transpose(lambda x: exact.respond(*x), sorted_changes)
     # A factor of one. It is NaN where the linearisation does not hold, and it raises an error if
     # this rule is differentiated, which would otherwise see only constants and answer zero.
-    validity = jnp.where(status == Status.CONVERGED, _first_order_only(inputs), jnp.nan)
-    return (solved.pair_time, solved.flow), (validity * change[0], validity * change[1])
-
-
-@jax.custom_jvp
-def _first_order_only(inputs: Response) -> Array:
-    return jnp.ones(())
-
-
-@_first_order_only.defjvp
-def _refuse_second_order(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    raise NotImplementedError("Wardrop's equilibrium has first derivatives only; Logit has more")
+    guarded = no_derivative(inputs[:2], NotImplementedError, _FIRST_ORDER_ONLY)
+    one = 1 + 0 * jnp.nan_to_num(sum(x.sum() for x in guarded))
+    validity = jnp.where(status == Status.CONVERGED, one, jnp.nan)
+    return [validity * cells.unsort(by_cell), validity * links.unsort(by_link)]
