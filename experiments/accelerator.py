@@ -21,7 +21,7 @@ from experiments.common import CASES_HELP, Table, cases, configure, timed
 from experiments.lowered import counted, launched, search_steps
 from experiments.workers import Failure, in_waves
 from irmjax.network.costs import rising_links
-from irmjax.run.driver import compile_ahead
+from irmjax.run.runner import compile_ahead
 from irmjax.staging.device import EMULATE_GPU, default_device, device_name
 from irmjax.staging.stages import compile_seconds
 from irmjax.synthetic import Case

@@ -60,6 +60,7 @@ _MODULES = {
     "baselines.gradient": ["Optax", "adam", "lbfgs"],
     "baselines.step_rule": ["Iterate", "StepRule"],
     "strategies.discount": ["Discounted"],
+    "strategies.penalty": ["Penalised"],
     "strategies.restarts": ["Restarted"],
     "run.adjust": ["MultiStart", "adjust", "adjust_each", "adjust_many", "random_starts"],
     "problem.spreads": ["Spreads"],

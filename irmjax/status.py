@@ -20,6 +20,7 @@ class Status(IntEnum):
     NO_PROPORTIONAL_SPLIT = 11
     NO_SECOND_DERIVATIVE = 12
     POOL_TOO_SMALL = 13
+    SADDLE = 14
 
     @property
     def converged(self) -> bool:
@@ -51,7 +52,13 @@ _MESSAGES = {
     "here, as that of a power between 1 and 2 is at zero; smooth that term, or start elsewhere",
     Status.POOL_TOO_SMALL: "not converged: the pool lacks routes that this answer would use, and "
     "has no room for them; pass demand.with_room(2), or give Interior more samples",
+    Status.SADDLE: "not converged: this is a saddle, from which the objective falls on both sides; "
+    "give it to the default method as its start",
 }
+
+
+# After these a run on a pool goes on, with the routes of its next point.
+WANT_ROUTES = Status.POOL_TOO_SMALL, Status.SADDLE
 
 
 class Stall(IntEnum):

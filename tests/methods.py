@@ -22,8 +22,5 @@ class Halving(Method):
             replaced(state.result, demand=demand, iterations=done, status=status), demand, None
         )
 
-    def reassess(self, model, state):
-        return state
-
     def stop(self, model, state, status):
         return state.with_status(status)

@@ -15,7 +15,7 @@ from irmjax.equilibrium.routes.cycles import build_cycles, merge_alternatives
 from irmjax.network.schedule import wide_steps
 from irmjax.numerics.arrays import replaced
 from irmjax.numerics.loops import blocked_loop, bounded_loop
-from irmjax.run import driver, lanes, plan
+from irmjax.run import lanes, plan, runner
 from irmjax.run.batch import Batch
 from irmjax.run.plan import plan_of
 from irmjax.staging.device import EMULATE_GPU
@@ -36,7 +36,7 @@ def test_a_whole_batch_under_the_gpus_plan_gives_the_cpus_answers(monkeypatch, k
     monkeypatch.delenv(EMULATE_GPU)
     expected = [irmjax.adjust(problem, method, start=start) for start in starts[::8]]
 
-    monkeypatch.setattr(driver, "plan_of", lambda *x: plans.append(plan_of(*x)) or plans[-1])
+    monkeypatch.setattr(runner, "plan_of", lambda *x: plans.append(plan_of(*x)) or plans[-1])
     monkeypatch.setenv(
         EMULATE_GPU, "0.0005" if kind == "interior" else "0.0015"
     )  # so that lanes are refilled

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import irmjax
 from irmjax import Status
 from irmjax.network.survey import Room
-from irmjax.run import driver, lanes, plan
+from irmjax.run import lanes, plan, runner
 from tests.networks import nguyen_dupuis
 
 STARTS = np.random.default_rng(1).uniform(0.1, 4, (8, 2))
@@ -72,7 +72,7 @@ def test_finished_lanes_take_new_starts_while_others_run(monkeypatch, two_cores)
     problem, refills, refill = irmjax.paper_example(), [], lanes._refill
     starts = np.vstack([STARTS, [[1.5, 1.75]] * 3, [[400, 0.1]], STARTS[::-1] ** 2])
     expected = irmjax.adjust_many(problem, starts, chunk=8).results
-    monkeypatch.setattr(driver, "is_tiny", lambda _: False)
+    monkeypatch.setattr(runner, "is_tiny", lambda _: False)
     monkeypatch.setattr(lanes, "_refill", lambda *parts: refills.append(1) or refill(*parts))
     found = irmjax.adjust_many(problem, starts, chunk=8).results
     assert refills and found.assignments.tolist() == expected.assignments.tolist()
@@ -82,7 +82,7 @@ def test_finished_lanes_take_new_starts_while_others_run(monkeypatch, two_cores)
 @pytest.mark.slow
 def test_a_city_runs_its_starts_in_turn_on_a_cpu(monkeypatch, two_cores):
     problem, plans = irmjax.Problem(*nguyen_dupuis()), []
-    monkeypatch.setattr(driver, "plan_of", lambda *x: plans.append(plan.plan_of(*x)) or plans[-1])
+    monkeypatch.setattr(runner, "plan_of", lambda *x: plans.append(plan.plan_of(*x)) or plans[-1])
     monkeypatch.setattr(plan, "_CPU_BYTES", 150_000)  # so that the starts take several chunks
     starts = irmjax.random_starts(problem, 7)
     results = irmjax.adjust_many(problem, starts).results

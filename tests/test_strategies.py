@@ -2,7 +2,6 @@
 
 import functools
 
-import equinox as eqx
 import numpy as np
 import optax
 from numpy.testing import assert_allclose
@@ -10,6 +9,7 @@ from numpy.testing import assert_allclose
 import irmjax
 from irmjax import Status
 from irmjax.problem.bilevel import Bilevel
+from irmjax.strategies.record import Record
 
 
 @functools.cache
@@ -70,10 +70,11 @@ def test_a_new_stage_opens_the_trust_region_less_after_two_rejections():
     state = loop.init(unused_road(), unused_road().start)
 
     def reopened(iterations, rejections):
-        def parts(s):
-            return s.result.iterations, s.inner.trials.rejections, s.inner.trials.radius
-
-        before = eqx.tree_at(parts, state, (iterations, rejections, 1e-9))
-        return loop.reassess(model, before).inner.trials.radius
+        run = state.inner.memory
+        before = run._replace(trials=run.trials._replace(rejections=rejections, radius=1e-9))
+        now = loop._standing(state.inner._replace(record=Record.of(model, state.result)))
+        return loop.reopened(
+            model, now._replace(iterations=iterations), now.best, before
+        ).trials.radius
 
     assert loop.radius == reopened(0, 0) < reopened(3, 2) < reopened(3, 1) == reopened(3, 0)

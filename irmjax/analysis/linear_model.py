@@ -91,7 +91,7 @@ def linear_model(problem: Problem, result: Adjustment) -> LinearModel:
     x, level = floats(unknowns_of(result)), problem.equilibrium
     network, demand = problem.inputs(x)
     solved = assign(network, demand, equilibrium=level)
-    model = linear_model_at(level, network, demand, solved, problem.reads_pair_time())
+    model = linear_model_at(level, network, demand, solved, problem.reads()[1])
     if problem.unknowns is None:
         return model
 

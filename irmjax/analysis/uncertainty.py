@@ -15,7 +15,7 @@ from irmjax.network.costs import rising_links
 from irmjax.numerics.arrays import floats, indices
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment
-from irmjax.run.driver import one_blas_thread
+from irmjax.run.runner import one_blas_thread
 from irmjax.staging.stages import compiled
 
 

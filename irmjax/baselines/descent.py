@@ -1,19 +1,18 @@
-"""What the baselines share: assign the iterate, record it, and move on."""
+"""What the baselines share: one exact assignment for each iteration, and when to stop."""
 
 import abc
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from jaxtyping import Array, Bool, Int
-
-from irmjax.numerics.arrays import Scalar, first_status, replaced
+from irmjax.numerics.arrays import Scalar, first_status, select
 from irmjax.numerics.cg import Vector
-from irmjax.problem.assigned import Assigned, Request, assign_at, unassigned
+from irmjax.problem.assigned import Assigned, Request
 from irmjax.problem.bilevel import Bilevel
-from irmjax.problem.method import Method, Plateau, State
-from irmjax.problem.result import Adjustment, with_answer, with_history
-from irmjax.staging.host import is_on_host, xp
-from irmjax.staging.stages import dry_run
+from irmjax.problem.method import Plateau
+from irmjax.problem.objective import Scaling
+from irmjax.staging.host import cond, xp
 from irmjax.status import Stall, Status
+from irmjax.strategies.driver import Driven
+from irmjax.strategies.optimiser import Flag, Optimiser, Proposal, Standing, Verdict
 
 _PATIENCE, _OBJECTIVE_TOLERANCE, _GRADIENT_TOLERANCE = 25, 1e-5, 1e-6
 # Where F shows no curvature by an unknown, the gradient test takes it for this small.
@@ -29,23 +28,20 @@ class Move(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """`ahead` is the point to assign next, which is a new iterate if it `is_new`."""
+    """While it `is_opening`, the next point is `first`, and is no new iterate."""
 
-    ahead: Vector
-    is_new: Bool[Array, ""]
-    at: Assigned
+    first: Vector
+    is_opening: Flag
     memory: Any
     plateau: Plateau
-    ending: Int[Array, ""]
 
 
-class Descent(Method):
-    """A method that follows a gradient, with one exact assignment per iteration."""
+class Descent(Driven, Optimiser):
+    """A method that follows a gradient."""
 
-    if TYPE_CHECKING:  # each baseline has its own field of this name
-
-        @property
-        def gap(self) -> Scalar: ...
+    @property
+    def innermost(self) -> "Descent":
+        return self
 
     def blank_memory(self, model: Bilevel, x: Vector) -> Any:
         return None
@@ -53,71 +49,60 @@ class Descent(Method):
     @abc.abstractmethod
     def move(self, model: Bilevel, at: Assigned, memory: Any) -> Move: ...
 
-    def begin(self, model: Bilevel, x: Vector, result: Adjustment) -> State:
-        at, memory = unassigned(model, x), self.blank_memory(model, x)
-        if is_on_host():
-            dry_run(lambda: self.move(model, at, memory))
-        run = _Run(x, xp.array(False), at, memory, Plateau.fresh(), xp.int32(Status.RUNNING))
-        return State(result, model.unknowns(x), run)
+    def fresh(self, model: Bilevel, now: Standing, x: Vector) -> _Run:
+        return _Run(x, xp.array(True), self.blank_memory(model, x), Plateau.fresh())
 
-    def reassess(self, model: Bilevel, state: State) -> State:
-        again = {"ahead": model.point(state.iterate), "is_new": xp.array(False)}
-        return replaced(state, inner=state.inner._replace(plateau=Plateau.fresh(), **again))
+    def reopened(self, model: Bilevel, now: Standing, x: Vector, run: _Run) -> _Run:
+        return _Run(x, xp.array(True), run.memory, Plateau.fresh())
 
-    def stop(self, model: Bilevel, state: State, status: Array) -> State:
-        run = self.reassess(model, state).inner
-        return replaced(state, inner=run._replace(ending=xp.int32(status)))
+    def compile_ahead(self, model: Bilevel, now: Standing, run: _Run) -> None:
+        self.move(model, now.at, run.memory)
 
-    def advance(self, model: Bilevel, state: State) -> State:
-        run, x, result = state.inner, state.inner.ahead, state.result
-        at = assign_at(model, Request(x, run.at.y, self.gap), run.at)
-        value, objective = at.objective, model.reported(at.objective)
-        tolerance = _OBJECTIVE_TOLERANCE * at.scaling.height
-        move, slope = self.move(model, at, run.memory), _slope(model, at)
-        # These methods get by without the Hessian.
-        usable = at.usable | (at.status == Status.NO_SECOND_DERIVATIVE)
+    def tolerance(self, scaling: Scaling) -> Scalar:
+        return xp.maximum(
+            _OBJECTIVE_TOLERANCE * scaling.height, _GRADIENT_TOLERANCE**2 * scaling.unit
+        )
 
-        iterations = result.iterations + run.is_new
-        plateau = run.plateau.after(value, tolerance)
+    def quadratic_form(self, model: Bilevel) -> tuple[int, bool]:
+        return 0, False
+
+    def propose(
+        self, model: Bilevel, now: Standing, run: _Run, needed: Flag
+    ) -> tuple[_Run, Proposal]:
+        def moved() -> tuple[Vector, Any, Any]:
+            step, assignments, memory = self.move(model, now.at, run.memory)
+            # An infinite step must fail, and not end on a bound.
+            x = model.feasible.moved(now.at.x, step) + 0 * step
+            return x, xp.int32(assignments), memory
+
+        staying = run.first, xp.int32(0), run.memory
+        x, assignments, memory = cond(needed & ~run.is_opening, moved, lambda: staying)
+        return run._replace(memory=memory), Proposal(
+            Request(x, now.at.y, self.gap), {}, assignments
+        )
+
+    def judge(
+        self, model: Bilevel, now: Standing, run: _Run, assignments: Any, tried: Assigned
+    ) -> tuple[_Run, Verdict]:
+        tolerance, slope = self.tolerance(tried.scaling), _slope(model, tried)
+        plateau, counts = (
+            run.plateau.after(tried.objective, tolerance),
+            ~run.is_opening & tried.has_value,
+        )
         # A claim of convergence is about the point that is returned.
-        is_best = model.reported(value - tolerance) <= result.objective
-        stationary = (slope <= _GRADIENT_TOLERANCE) & is_best
+        stationary = (slope <= _GRADIENT_TOLERANCE) & (tried.objective - tolerance <= now.least)
         status = first_status(
-            (~usable, at.status),
-            (
-                ~xp.isfinite(move.step.sum()),
-                Status.INVALID_VALUE,
-            ),
-            (run.ending != Status.RUNNING, run.ending),
+            (~tried.has_value, tried.status),
             (stationary, Status.CONVERGED),
             # Without a model of the step, a plateau is no evidence of a minimum.
             (plateau.trials >= _PATIENCE, Status.STALLED),
-            (iterations >= self.max_iterations, Status.MAX_ITERATIONS),
+            (now.iterations_left <= counts, Status.MAX_ITERATIONS),
         )
-
-        offered = model.answer_at(result, x, at.equilibrium, objective)
-        better = (
-            at.equilibrium.converged
-            & model.feasible.contains(x)
-            & ((objective < result.objective) | stationary)
+        stall = select(status == Status.STALLED, xp.int32(Stall.PLATEAU), xp.int32(Stall.NONE))
+        verdict = Verdict(
+            tried.has_value, counts, stationary, status, stall, {"tangent_norm": slope}, assignments
         )
-        result = replaced(
-            with_answer(result, better, offered),
-            status=status,
-            stall=xp.int32(xp.where(status == Status.STALLED, Stall.PLATEAU, Stall.NONE)),
-            iterations=iterations,
-            assignments=xp.int32(result.assignments + 1 + move.assignments),
-        )
-        result = with_history(
-            result,
-            objective=objective,
-            tangent_norm=slope,
-            assignments=result.assignments,
-            unknowns=model.unknowns(x),
-        )
-        ahead = model.feasible.moved(x, move.step)
-        run = _Run(ahead, xp.array(True), at, move.memory, plateau, run.ending)
-        return State(result, model.unknowns(x), run)
+        return run._replace(is_opening=xp.array(False), plateau=plateau), verdict
 
 
 def _slope(model: Bilevel, at: Assigned) -> Scalar:

@@ -14,10 +14,10 @@ from irmjax.numerics.arrays import Scalar, floats, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.problem.assigned import Assigned
 from irmjax.problem.bilevel import Bilevel
-from irmjax.problem.method import State
 from irmjax.problem.problem import Problem
 from irmjax.staging.closures import Traced, traced, vector
 from irmjax.staging.host import xp
+from irmjax.strategies.optimiser import Standing
 
 
 class Iterate(NamedTuple):
@@ -85,10 +85,9 @@ class StepRule(Descent):
     def blank_memory(self, model: Bilevel, x: Vector) -> Any:
         return self._init(model.unknowns(x))
 
-    def reassess(self, model: Bilevel, state: State) -> State:
+    def reopened(self, model: Bilevel, now: Standing, x: Vector, run: Any) -> Any:
         """A value or a gradient that the rule remembers would belong to the old model."""
-        run = super().reassess(model, state).inner
-        return replaced(state, inner=run._replace(memory=self._init(state.iterate)))
+        return self.fresh(model, now, x)
 
     def move(self, model: Bilevel, at: Assigned, memory: Any) -> Move:
         feasible = model.feasible

@@ -7,7 +7,7 @@ import numpy as np
 
 from irmjax.equilibrium.lower_level import Equilibrium, Linearisation, LowerLevel
 from irmjax.equilibrium.scenarios import single_level
-from irmjax.network.costs import Discount, Modified, Surcharged, traced_cost
+from irmjax.network.costs import Incentive, Modified, Surcharged, traced_cost
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
 from irmjax.network.schedule import for_this_device
@@ -25,13 +25,13 @@ load_split load_derivative""".split()
 class Assignment(HostModule):
     """A lower level, a network and a demand, in the one form that the stages are compiled for.
 
-    A surcharge and a discount of zero let callers with and without them share code, but a lower
+    A surcharge and an incentive of zero let callers with and without them share code, but a lower
     level of the user's sees its costs as they were given. `read` holds what such a level read from
     outside itself.
     """
 
     parts: Keyed
-    discount: Discount | None
+    incentive: Incentive | None
     read: list[Any]
 
     @classmethod
@@ -45,7 +45,7 @@ class Assignment(HostModule):
         network = network.with_cost(traced_cost(cost, network.n_links))
         if is_own(level):
             return cls(
-                Keyed((level, network, demand, surcharge)), Discount.none(network.n_links), []
+                Keyed((level, network, demand, surcharge)), Incentive.none(network.n_links), []
             )
         keyed, read = _keyed(level, network, demand)
         return cls(Keyed((keyed, network, demand, surcharge)), None, read)
@@ -58,9 +58,9 @@ class Assignment(HostModule):
     @property
     def network(self) -> Network:
         _, network, _, surcharge = self.parts.value
-        if self.discount is None:
+        if self.incentive is None:
             return network
-        return network.with_cost(Modified(network.cost, surcharge, self.discount))
+        return network.with_cost(Modified(network.cost, surcharge, self.incentive))
 
     @property
     def demand(self) -> Demand:

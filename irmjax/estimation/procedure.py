@@ -29,7 +29,7 @@ from irmjax.problem.apart import Part, parts_of
 from irmjax.problem.method import Method
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment
-from irmjax.run.driver import one_blas_thread
+from irmjax.run.runner import one_blas_thread
 
 _log = logging.getLogger("irmjax")
 

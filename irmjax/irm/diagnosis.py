@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Int
 
-from irmjax.numerics.arrays import Scalar, first_status
+from irmjax.numerics.arrays import Scalar, first_status, select
 from irmjax.numerics.cg import Vector
 from irmjax.problem.assigned import Assigned
 from irmjax.problem.bilevel import Bilevel
@@ -12,7 +12,10 @@ from irmjax.problem.objective import Evaluation
 from irmjax.staging.host import while_loop, xp
 from irmjax.status import Stall, Status
 
-_PIECES = 8
+_HALVINGS = 20
+# A break in the slope counts if it is this share of what would explain the probe's failure.
+_NOTICEABLE = 0.1
+_ROUNDING = 1e-14
 
 Flag = Bool[Array, ""]
 
@@ -45,15 +48,15 @@ def after_failure(
     Only a `short` probe says anything of F itself, which may be far from quadratic further off.
     """
     dx, dy = tried.x - at.x, tried.y - at.y
-    uneven, total = _quadrature_errors(model, at, dx, dy, short & tried.usable)
+    is_rough, is_wrong = _faults_of_F(model, at, tried, miss, short & tried.usable)
     # Two kinks close together leave the derivative as it was, but y off its tangent.
     rise = (_slope(at, dx, dy) + _slope(tried, dx, dy)) / 2
     off_tangent = rise - at.gradient @ dx - bend / 2
     kink = xp.maximum(tried.jump @ dx, off_tangent) > miss
     return Signs(
         failures=signs.failures + 1,
-        objective_kink=signs.objective_kink | (uneven > miss),
-        wrong_gradient=signs.wrong_gradient | ((total > miss) & (total > uneven)),
+        objective_kink=signs.objective_kink | is_rough,
+        wrong_gradient=signs.wrong_gradient | is_wrong,
         equilibrium_kink=signs.equilibrium_kink | (tried.usable & kink),
         unusable=signs.unusable | (short & ~tried.usable),
     )
@@ -63,26 +66,51 @@ def _slope(point: Assigned | Evaluation, dx: Vector, dy: Vector) -> Scalar:
     return xp.where(dx != 0, point.by_x, 0) @ dx + point.by_y @ dy
 
 
-def _quadrature_errors(
-    model: Bilevel, at: Assigned, dx: Vector, dy: Vector, needed: Flag
-) -> tuple[Scalar, Scalar]:
-    """How F's rise differs from the integral of its slope: in one piece of the line, and in all.
+class _Sample(NamedTuple):
+    """F and its slope at the share t of the way along a probe."""
 
-    Where F is smooth, the trapezoid rule is almost exact on every piece. A kink or a jump spoils
-    one piece, and a wrong gradient spoils them all alike.
+    t: Scalar
+    value: Scalar
+    slope: Scalar
+
+
+def _faults_of_F(
+    model: Bilevel, at: Assigned, tried: Assigned, miss: Scalar, needed: Flag
+) -> tuple[Flag, Flag]:
+    """Whether F has a kink or a jump on the line between two points, and whether its gradient is wrong.
+
+    The line is halved again and again, keeping the less even half. Where F is smooth, the slopes at
+    the two ends then come to agree with each other and with the rise between them.
     """
+    dx, dy = tried.x - at.x, tried.y - at.y
 
-    def one_piece(state: tuple) -> tuple:
-        done, value, slope, errors = state
-        t = (done + 1) / xp.float64(_PIECES)
-        end = model.evaluate(at.x + t * dx, at.y + t * dy)
-        error = end.value - value - (slope + _slope(end, dx, dy)) / (2 * _PIECES)
-        errors = xp.where(xp.arange(_PIECES) == done, error, errors)
-        return done + 1, end.value, _slope(end, dx, dy), errors
+    def errors(a: _Sample, b: _Sample) -> tuple[Scalar, Scalar]:
+        mean_slope = (b.value - a.value) / (b.t - a.t)
+        return xp.abs(b.slope - a.slope), xp.abs(mean_slope - (a.slope + b.slope) / 2)
 
-    start = xp.int32(0), at.objective, _slope(at, dx, dy), xp.zeros(_PIECES)
-    errors = while_loop(lambda state: needed & (state[0] < _PIECES), one_piece, start)[-1]
-    return _PIECES * xp.abs(errors - errors.mean()).max(), xp.abs(errors.sum())
+    def halved(state: tuple) -> tuple:
+        done, _, a, b = state
+        t = (a.t + b.t) / 2
+        there = model.evaluate(at.x + t * dx, at.y + t * dy)
+        middle = _Sample(t, there.value, _slope(there, dx, dy))
+        keeps_first = sum(errors(a, middle)) >= sum(errors(middle, b))
+        return done + 1, errors(a, b)[0], *select(keeps_first, (a, middle), (middle, b))
+
+    def is_uneven(state: tuple) -> Flag:
+        return needed & (state[0] < _HALVINGS) & (sum(errors(*state[2:])) > _NOTICEABLE * miss)
+
+    ends = (
+        _Sample(xp.array(t, float), point.objective, _slope(point, dx, dy))
+        for t, point in enumerate((at, tried))
+    )
+    done, bend_before, a, b = while_loop(is_uneven, halved, (xp.int32(0), xp.zeros(()), *ends))
+    (bend, mismatch), stays = errors(a, b), done == _HALVINGS
+    # On so short a piece, the rounding of F shows as a mismatch too.
+    rounding = _ROUNDING * xp.abs(a.value) / (b.t - a.t)
+    # Curvature, however strong, halves with the piece. A kink does not.
+    has_kink = bend > xp.maximum(_NOTICEABLE * miss, 0.75 * bend_before)
+    is_rough = has_kink | (mismatch * (b.t - a.t) > miss)
+    return stays & is_rough, stays & ~is_rough & (mismatch > miss + rounding)
 
 
 def verdict(

@@ -1,18 +1,21 @@
 """What lies outside steps 1 to 7: when trials stop, exact restorations, and the final status."""
 
+import math
+from typing import Any
+
 from jaxtyping import Array
 
 from irmjax.irm import search
 from irmjax.irm.constants import Constants
 from irmjax.irm.formulation import Cauchy
-from irmjax.irm.state import Restoration, Run, Task
-from irmjax.numerics.arrays import Scalar, first_status, replaced, select
+from irmjax.irm.state import Run, Task
+from irmjax.numerics.arrays import Scalar, first_status, select
 from irmjax.problem.assigned import Assigned, Request
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.objective import Scaling
-from irmjax.problem.result import Adjustment, unknowns_of, with_history
 from irmjax.staging.host import cond, xp
-from irmjax.status import Status
+from irmjax.status import Stall, Status
+from irmjax.strategies.optimiser import Flag, Standing, Verdict
 
 _MAX_REJECTIONS = 15
 # A rejection may be the restoration's fault if its gap is this much looser than the trial's.
@@ -25,100 +28,74 @@ def tolerance(c: Constants, scaling: Scaling) -> Scalar:
 
 
 def interrupted(
-    c: Constants, run: Run, cauchy: Cauchy, stationary: Array, iterations: Array
+    c: Constants, now: Standing, run: Run, cauchy: Cauchy, stationary: Array, trying: Flag
 ) -> Run:
     """The run, with a restoration in place of its next trial if trials should stop or pause."""
-    trials, trying = run.trials, run.task == Task.TRIAL
-    promises_little = trials.predicted <= 5 * tolerance(c, run.at.scaling)
+    at, trials, progress = now.at, run.trials, tolerance(c, now.at.scaling)
+    promises_little = trials.predicted <= 5 * progress
     level = trials.plateau.trials >= select(promises_little, c.final_patience, 3 * c.patience)
-    slow = iterations >= c.search_after
+    slow = now.iterations >= c.search_after
     spent = level | slow | (trials.rejections >= _MAX_REJECTIONS)
     then = first_status(
         (spent & xp.isinf(cauchy.norm), Status.PROJECTION_FAILED),
         (stationary | spent, Status.CONVERGED),
-        (iterations >= c.max_iterations, Status.MAX_ITERATIONS),
+        (now.iterations_left <= 0, Status.MAX_ITERATIONS),
     )
-    too_loose = (trials.rejections > 0) & (
-        run.at.equilibrium.relative_gap > _TOO_LOOSE * trials.gap
-    )
-    run = run.restoring(trying & too_loose, trials.gap, Status.RUNNING)
-    return run.restoring(trying & (then != Status.RUNNING), c.gap, then)
+    too_loose = (trials.rejections > 0) & (at.equilibrium.relative_gap > _TOO_LOOSE * trials.gap)
+    run = run.restoring(trying & too_loose, at.x, trials.gap, Status.RUNNING)
+    # The merit function lets F rise, so trials end at the best point, unless this one is as good.
+    last = select(at.objective - 0.01 * progress <= now.least, at.x, now.best)
+    return run.restoring(trying & (then != Status.RUNNING), last, c.gap, then)
 
 
 def requested(
-    c: Constants, model: Bilevel, run: Run, for_trial: Request | None
+    c: Constants, model: Bilevel, at: Assigned, run: Run, for_trial: Request | None, needed: Flag
 ) -> tuple[Run, Request]:
     """The assignment that the run's task calls for."""
-    searching, again = run.task == Task.SEARCH, run.restoration
+    searching, again = needed & (run.task == Task.SEARCH), run.restoration
     state, x = cond(
         searching,
-        lambda: search.propose(
-            c, model, run.at, tolerance(c, run.at.scaling), run.search, searching
-        ),
+        lambda: search.propose(c, model, at, tolerance(c, at.scaling), run.search, searching),
         lambda: (run.search, again.x),
     )
-    other = Request(x, run.at.y, xp.where(searching, c.gap, again.gap))
+    other = Request(x, at.y, xp.where(searching, c.gap, again.gap))
     return run._replace(search=state), select(run.task == Task.TRIAL, for_trial or other, other)
 
 
-def recorded(
-    model: Bilevel, result: Adjustment, run: Run, moved: Array, counts: Array, theta: Scalar
-) -> Adjustment:
-    """The result after a step. The merit function lets F rise, so it keeps the best point."""
-    at, objective = run.at, model.reported(run.at.objective)
-    is_best = moved & (objective <= result.objective)
-    result = cond(
-        is_best, lambda: model.answer_at(result, at.x, at.equilibrium, objective), lambda: result
-    )
-    return with_history(
-        replaced(result, iterations=result.iterations + counts),
-        moved,
-        objective=objective,
-        theta=theta,
-        radius=run.trials.radius,
-        assignments=result.assignments,
-        unknowns=model.unknowns(at.x),
-    )
+def entries(
+    radius: Scalar, theta: Any, pred: Any = math.nan, ared: Any = math.nan
+) -> dict[str, Any]:
+    """For the history."""
+    named = {"radius": radius, "theta": theta, "pred": pred, "ared": ared}
+    return {name: xp.asarray(entry, float) for name, entry in named.items()}
 
 
-def _recorded_theta(result: Adjustment) -> Scalar:
-    return result.history.theta[xp.minimum(result.iterations, len(result.history.theta) - 1)]
-
-
-def restored(
-    c: Constants, model: Bilevel, run: Run, result: Adjustment, tried: Assigned
-) -> tuple[Run, Adjustment]:
-    """After a restoration outside a trial: go on, search, end, or first restore the best point."""
+def restored(now: Standing, run: Run, tried: Assigned) -> tuple[Run, Verdict]:
+    """After a restoration outside a trial: go on, search, or end."""
     then, trials = run.restoration.then, run.trials._replace(is_restored=xp.array(True))
-    ending = then != Status.RUNNING
-    # Prefer the re-solved point if it is the best one itself, or within 1% of the tolerance of it.
-    margin = ending * 0.01 * tolerance(c, run.at.scaling)
-    same = xp.all(model.unknowns(tried.x) == unknowns_of(result))
-    is_best = tried.usable & (same | (model.reported(tried.objective - margin) <= result.objective))
-    result = replaced(result, objective=xp.where(is_best, xp.inf, result.objective))
-    run = run._replace(at=tried, trials=trials)
-    known = _recorded_theta(result)
-    theta = xp.where(xp.isnan(known), trials.theta, known)
-    result = recorded(model, result, run, tried.usable, xp.array(False), theta)
-
     claims = then == Status.CONVERGED
-    best_next = ending & ~is_best & (claims | (result.relative_gap > c.gap))
-    task = xp.where(best_next, Task.RESTORE, xp.where(claims, Task.SEARCH, Task.TRIAL))
-    status = first_status((~tried.usable, tried.status), (~best_next & ~claims, then))
-    best = Restoration(model.point(unknowns_of(result)), c.gap, then)
-    run = run._replace(task=xp.int32(task), restoration=best, search=run.search.afresh())
-    return run, replaced(result, status=status)
+    task = xp.int32(xp.where(claims, Task.SEARCH, Task.TRIAL))
+    return run._replace(task=task, trials=trials, search=run.search.afresh()), Verdict(
+        moves=tried.usable,
+        counts=xp.array(False),
+        is_answer=(then != Status.RUNNING) | xp.all(tried.x == now.best),
+        status=first_status((~tried.usable, tried.status), (~claims, then)),
+        stall=xp.int32(Stall.NONE),
+        entries=entries(trials.radius, xp.where(now.iterations == 0, trials.theta, xp.nan)),
+    )
 
 
 def searched(
-    c: Constants, model: Bilevel, run: Run, result: Adjustment, tried: Assigned
-) -> tuple[Run, Adjustment]:
+    c: Constants, model: Bilevel, now: Standing, run: Run, tried: Assigned
+) -> tuple[Run, Verdict]:
     """After a probe of the search: keep a lower point, and end if the search has a verdict."""
-    state, found = search.judge(c, model, run.at, tried, run.search)
-    run = run._replace(at=cond(found.moves, lambda: tried, lambda: run.at), search=state)
-    over = found.counts & (result.iterations >= c.max_iterations)
-    result = replaced(result, objective=xp.where(found.moves, xp.inf, result.objective))
-    theta = xp.where(found.counts, run.trials.theta, _recorded_theta(result))
-    result = recorded(model, result, run, found.moves, found.counts & ~over, theta)
-    status = first_status((over, Status.MAX_ITERATIONS), (True, found.status))
-    return run, replaced(result, status=status, stall=found.stall)
+    state, found = search.judge(c, model, now.at, tried, run.search)
+    over = found.counts & (now.iterations_left <= 0)
+    return run._replace(search=state), Verdict(
+        moves=found.moves,
+        counts=found.counts & ~over,
+        is_answer=found.moves,
+        status=first_status((over, Status.MAX_ITERATIONS), (True, found.status)),
+        stall=found.stall,
+        entries=entries(run.trials.radius, xp.where(found.counts, run.trials.theta, xp.nan)),
+    )

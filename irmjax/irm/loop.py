@@ -1,10 +1,10 @@
-"""The Inexact Restoration loop: steps 1 to 7 of the paper's section 4.4, one trial per call.
+"""The Inexact Restoration loop: steps 1 to 7 of the paper's section 4.4, one trial at a time.
 
-The assignment that measures C at a trial is also the next iteration's restoration. The start, the
-end and the search for descent borrow the same assignment, so that `jit` compiles the solver once.
+The driver assigns each trial between `propose` and `judge`. That assignment measures C at the
+trial, and is also the next iteration's restoration.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool
 
@@ -13,22 +13,21 @@ from irmjax.irm.constants import Constants
 from irmjax.irm.formulation import Restored, Trial
 from irmjax.irm.search import Search
 from irmjax.irm.state import Restoration, Run, Task, Trials
-from irmjax.numerics.arrays import Scalar, ratio, replaced, select
+from irmjax.numerics.arrays import Scalar, ratio, select
 from irmjax.numerics.cg import Vector
-from irmjax.problem.assigned import Assigned, Request, assign_at, unassigned
+from irmjax.problem.assigned import Assigned, Request
 from irmjax.problem.bilevel import Bilevel
-from irmjax.problem.method import Plateau, State
-from irmjax.problem.result import Adjustment, with_history
-from irmjax.staging.host import cond, is_on_host, switch, xp
-from irmjax.staging.stages import dry_run
-from irmjax.status import Status
+from irmjax.problem.method import Plateau
+from irmjax.staging.host import is_on_host, switch, xp
+from irmjax.status import Stall, Status
+from irmjax.strategies.optimiser import Flag, Proposal, Standing, Verdict
 
 # After a change of model, the trust radius is this many times the first. It opens less after two
 # rejections, or every short stage of a strategy could be spent on steps that are too long.
 _REOPENED, _REOPENED_WARILY = 25, 5
 
 
-class _Proposal(NamedTuple):
+class _Step(NamedTuple):
     """What steps 1 to 4 arrive at, and the gap to which the trial is to be assigned."""
 
     theta: Scalar
@@ -38,55 +37,58 @@ class _Proposal(NamedTuple):
     gap: Scalar
 
 
-def advance(c: Constants, model: Bilevel, state: State) -> State:
-    run, result, for_trial = state.inner, state.result, None
+def propose(
+    c: Constants, model: Bilevel, now: Standing, run: Run, needed: Flag
+) -> tuple[Run, Proposal]:
+    step, for_trial, entries = None, None, dict[str, Any]()
     # A compiled loop cannot skip these steps, and passes over their work instead.
     if not is_on_host() or run.task == Task.TRIAL:
-        run, result, proposal = _steps_1_to_4(c, model, state)
-        for_trial = Request(proposal.trial.x, proposal.trial.y, proposal.gap)
-    run, request = ending.requested(c, model, run, for_trial)
-    tried = assign_at(model, request, run.at)
-    result = replaced(result, assignments=result.assignments + 1)
-    run, result = switch(
+        run, step, entries = _steps_1_to_4(c, model, now, run, needed & (run.task == Task.TRIAL))
+        for_trial = Request(step.trial.x, step.trial.y, step.gap)
+    run, request = ending.requested(c, model, now.at, run, for_trial, needed)
+    return run, Proposal(request, entries, step)
+
+
+def judge(
+    c: Constants, model: Bilevel, now: Standing, run: Run, step: Any, tried: Assigned
+) -> tuple[Run, Verdict]:
+    return switch(
         run.task,
         [
-            lambda: _steps_5_to_7(c, model, run, result, proposal, tried),
-            lambda: ending.restored(c, model, run, result, tried),
-            lambda: ending.searched(c, model, run, result, tried),
+            lambda: _steps_5_to_7(c, model, now.at, run, step, tried),
+            lambda: ending.restored(now, run, tried),
+            lambda: ending.searched(c, model, now, run, tried),
         ],
     )
-    status = select(tried.status == Status.OUT_OF_CAPACITY, tried.status, result.status)
-    return replaced(state, result=result, iterate=model.unknowns(run.at.x), inner=run).with_status(
-        status
-    )
 
 
-def _steps_1_to_4(c: Constants, model: Bilevel, state: State) -> tuple[Run, Adjustment, _Proposal]:
-    """If the run's task is no trial, or ceases to be one here, the proposal goes unused."""
-    run, result = state.inner, state.result
-    at, trials, trying = run.at, run.trials, state.running & (run.task == Task.TRIAL)
+def _steps_1_to_4(
+    c: Constants, model: Bilevel, now: Standing, run: Run, trying: Flag
+) -> tuple[Run, _Step, dict[str, Any]]:
+    """Unless the run is `trying`, and still is after step 3, the step goes unused."""
+    at, trials = now.at, run.trials
 
-    opening = steps.step_1_penalty(c, trials.least_theta, result.iterations)
+    opening = steps.step_1_penalty(c, trials.least_theta, now.iterations)
     theta = select(trials.rejections == 0, opening, trials.theta)
     z, s = steps.step_2_restoration(c, model, at, trials.s, trials.is_restored)
     tangent = c.formulation.tangent_set(model, at, z, s.multipliers, trials.radius, trials.memory)
     cauchy, stationary = steps.step_3_cauchy_direction(c, tangent, z, s, trying)
     infeasibility = model.weight * steps.norm(z, s.constraint)
-    result = with_history(result, trying, tangent_norm=cauchy.norm, constraint_norm=infeasibility)
-    if result.history.r_tan is not None:
-        result = with_history(result, trying, **tangent.variables(model, cauchy))
+    entries = {"tangent_norm": cauchy.norm, "constraint_norm": infeasibility}
+    entries |= tangent.variables(model, cauchy) if now.keeps_iterates else {}
+    entries = {name: xp.where(trying, entry, xp.nan) for name, entry in entries.items()}
 
-    run = ending.interrupted(c, run, cauchy, stationary, result.iterations)
+    run = ending.interrupted(c, now, run, cauchy, stationary, trying)
     trying = trying & (run.task == Task.TRIAL)
     trial = steps.step_4_optimisation(c, tangent, cauchy, at.scaling, trials.radius, trying)
     gap = steps.restoration_gap(c, model, z, trial.predicted)
-    return run, result, _Proposal(theta, s, z, trial, gap)
+    return run, _Step(theta, s, z, trial, gap), entries
 
 
 def _steps_5_to_7(
-    c: Constants, model: Bilevel, run: Run, result: Adjustment, proposal: _Proposal, tried: Assigned
-) -> tuple[Run, Adjustment]:
-    at, was, (theta, s, z, trial, gap) = run.at, run.trials, proposal
+    c: Constants, model: Bilevel, at: Assigned, run: Run, step: _Step, tried: Assigned
+) -> tuple[Run, Verdict]:
+    was, (theta, s, z, trial, gap) = run.trials, step
 
     v = steps.step_5_trial_multipliers(c, model, at.scaling, trial, tried)
     lowered, pred = steps.step_6_predicted_reduction(theta, s, z, v)
@@ -98,7 +100,7 @@ def _steps_5_to_7(
     theta = select(sound, lowered, theta)
 
     # Step 7's update: move to v, or shrink the trust region.
-    following, s = cond(accepted, lambda: (tried, v), lambda: (at, s))
+    objective, s = select(accepted, (tried.objective, v), (at.objective, s))
     quality = ratio(at.objective - tried.objective, trial.predicted)
     length = xp.abs((trial.x - at.x) / model.feasible.scale).max()
     trials = Trials(
@@ -109,13 +111,15 @@ def _steps_5_to_7(
         radius=steps.next_radius(c, was.radius, accepted, quality, was.rejections, length),
         rejections=xp.where(accepted, 0, was.rejections + 1),
         memory=c.formulation.learn(was.memory, at, tried),
-        plateau=was.plateau.after(following.objective, ending.tolerance(c, at.scaling)),
+        plateau=was.plateau.after(objective, ending.tolerance(c, at.scaling)),
         predicted=trial.predicted,
         gap=gap,
     )
-    run = run._replace(at=following, trials=trials)
-    result = ending.recorded(model, result, run, accepted, accepted, theta)
-    return run, with_history(result, accepted, pred=model.weight * pred, ared=model.weight * ared)
+    entries = ending.entries(trials.radius, theta, model.weight * pred, model.weight * ared)
+    going_on = xp.int32(Status.RUNNING), xp.int32(Stall.NONE)
+    return run._replace(trials=trials), Verdict(
+        accepted, accepted, xp.array(False), *going_on, entries
+    )
 
 
 def _lagrangian_fell(
@@ -125,9 +129,8 @@ def _lagrangian_fell(
     return v.lagrangian(s.multipliers) < at.objective + s.multipliers @ z.constraint
 
 
-def begin(c: Constants, model: Bilevel, x: Vector, result: Adjustment) -> State:
-    at = unassigned(model, x)
-    zeros = xp.zeros(c.formulation.n_constraints(model, at))
+def fresh(c: Constants, model: Bilevel, now: Standing, x: Vector) -> Run:
+    zeros = xp.zeros(c.formulation.n_constraints(model, now.at))
     trials = Trials(
         s=steps.Iterate(xp.zeros(()), zeros, zeros),
         is_restored=xp.array(True),
@@ -141,29 +144,21 @@ def begin(c: Constants, model: Bilevel, x: Vector, result: Adjustment) -> State:
         gap=c.gap,
     )
     first = Restoration(x, c.gap, xp.int32(Status.RUNNING))
-    run = Run(at, xp.int32(Task.RESTORE), trials, first, Search.blank(len(x), c.bundle_size))
-    state = State(result, model.unknowns(x), run)
-    if is_on_host():
-        dry_run(lambda: c.formulation.evaluate(model, _steps_1_to_4(c, model, state)[2].trial, at))
-    return state
+    return Run(xp.int32(Task.RESTORE), trials, first, Search.blank(len(x), c.bundle_size))
 
 
-def reassess(c: Constants, model: Bilevel, state: State) -> State:
-    run: Run = state.inner
+def reopened(c: Constants, model: Bilevel, now: Standing, x: Vector, run: Run) -> Run:
     factor = xp.where(run.trials.rejections >= 2, _REOPENED_WARILY, _REOPENED)
     # The kinks that were learnt, and that cut the radius, belong to the old model.
     trials = run.trials._replace(
-        radius=xp.where(state.result.iterations > 0, factor * c.radius, c.radius),
+        radius=xp.where(now.iterations > 0, factor * c.radius, c.radius),
         rejections=xp.int32(0),
-        memory=c.formulation.blank_memory(len(run.at.x)),
+        memory=c.formulation.blank_memory(len(x)),
         plateau=Plateau.fresh(),
     )
-    again = Restoration(model.point(state.iterate), trials.gap, xp.int32(Status.RUNNING))
-    run = run._replace(task=xp.int32(Task.RESTORE), trials=trials, restoration=again)
-    return replaced(state, inner=run)
+    return run._replace(trials=trials).restoring(True, x, trials.gap, Status.RUNNING)
 
 
-def stop(c: Constants, state: State, status: Array) -> State:
-    run: Run = state.inner
-    asked = (run.task == Task.RESTORE) & (run.restoration.then == status)
-    return replaced(state, inner=run.restoring(~asked, c.gap, status))
+def compile_ahead(c: Constants, model: Bilevel, now: Standing, run: Run) -> None:
+    step = _steps_1_to_4(c, model, now, run, xp.array(False))[1]
+    c.formulation.evaluate(model, step.trial, now.at)

@@ -4,22 +4,23 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from irmjax.irm import loop
+from irmjax.irm import ending, loop
 from irmjax.irm.constants import Constants
 from irmjax.irm.formulation import MANY_UNKNOWNS
 from irmjax.irm.interior.formulation import Interior
 from irmjax.irm.interior.method import InteriorIRM
 from irmjax.irm.reduced import Reduced
 from irmjax.numerics.arrays import replaced, with_defaults
-from irmjax.numerics.cg import Vector
 from irmjax.problem.bilevel import Bilevel
-from irmjax.problem.method import Method, State
+from irmjax.problem.method import Method
 from irmjax.problem.problem import Problem
-from irmjax.problem.result import Adjustment, Shapes
+from irmjax.problem.result import Shapes
 from irmjax.status import Status
 from irmjax.strategies.discount import Discounted
+from irmjax.strategies.driver import Driven
+from irmjax.strategies.optimiser import Optimiser
+from irmjax.strategies.penalty import Penalised, takes_penalty
 from irmjax.strategies.restarts import Restarted
 
 # With more unknowns than this, even a smooth minimum is as a rule one of many.
@@ -29,7 +30,7 @@ _MOST_FOR_EXACT_SEARCH = 300
 _SMOOTH_TOLERANCE = 1e-8
 
 
-class IRM(Constants, Method):
+class IRM(Constants, Driven, Optimiser):
     """Inexact Restoration for bilevel problems.
 
     An argument that is None depends on the problem; `resolved(problem)` shows the values.
@@ -94,23 +95,22 @@ class IRM(Constants, Method):
         bare = replaced(bare, formulation=replaced(formulation, subsidy=None, restarts=0))
         return _with_strategies(bare, formulation, problem)
 
-    def begin(self, model: Bilevel, x: Vector, result: Adjustment) -> State:
-        return loop.begin(self, model, x, result)
+    @property
+    def innermost(self) -> "IRM":
+        return self
 
-    def advance(self, model: Bilevel, state: State) -> State:
-        return loop.advance(self, model, state)
+    fresh, reopened, compile_ahead = loop.fresh, loop.reopened, loop.compile_ahead  # type: ignore[assignment]
+    propose, judge, tolerance = loop.propose, loop.judge, ending.tolerance  # type: ignore[assignment]
 
-    def reassess(self, model: Bilevel, state: State) -> State:
-        return loop.reassess(self, model, state)
-
-    def stop(self, model: Bilevel, state: State, status: Array) -> State:
-        return loop.stop(self, state, status)
+    def quadratic_form(self, model: Bilevel) -> tuple[int, bool]:
+        return len(self.formulation.no_secants(0)), self.exact_search and model.smooth
 
 
 def _with_strategies(bare: IRM, asked: Reduced, problem: Problem) -> Method:
     n, has_kinks = len(problem.lower), not problem.equilibrium.smooth
     method: Method = bare
-    if has_kinks and asked.subsidy is not None:
+    has_counts = any(seen.source == "flow" for seen in problem.observations)
+    if has_kinks and asked.subsidy is not None and has_counts:
         # With many unknowns, perturb between the discount's stages instead of restarting.
         schedule: dict[str, Any] = {"stages": 5, "jolt": 0.3} if n > MANY_UNKNOWNS else {}
         method = Discounted(method, asked.subsidy, steps=2, **schedule).counting(problem)
@@ -118,4 +118,7 @@ def _with_strategies(bare: IRM, asked: Reduced, problem: Problem) -> Method:
     if restarts := usual if asked.restarts is None else asked.restarts:
         after = [Status.CONVERGED_AT_KINK] + [Status.CONVERGED] * (n > _SEVERAL_UNKNOWNS)
         method = Restarted(method, restarts, after=after, max_iterations=bare.max_iterations)
+    # On counts the discount does as well as the penalty, with far fewer assignments.
+    if asked.subsidy is not None and not has_counts and takes_penalty(problem):
+        method = Penalised(method)
     return method

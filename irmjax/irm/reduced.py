@@ -20,13 +20,13 @@ from irmjax.irm.formulation import (
     TangentSet,
     Trial,
 )
-from irmjax.irm.quadratic import Quadratic, minimise
 from irmjax.numerics.arrays import Scalar, floats_or_none, ratio, with_defaults
 from irmjax.numerics.box_qp import Effort
 from irmjax.numerics.display import as_call
 from irmjax.problem.assigned import Assigned
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.problem import Problem
+from irmjax.problem.quadratic import Quadratic, minimise
 from irmjax.staging.host import xp
 
 # How much of a remembered kink is left after another trial.

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Int
 from irmjax.irm.bundle import Bundle
 from irmjax.irm.constants import Constants
 from irmjax.irm.diagnosis import Flag, Signs, after_failure, verdict
-from irmjax.irm.quadratic import Quadratic, minimise
 from irmjax.numerics.arrays import Scalar, first_status, ratio, select
 from irmjax.numerics.box_qp import Effort, Step
 from irmjax.numerics.cg import Vector
@@ -21,6 +20,7 @@ from irmjax.numerics.region import ON_BOUND, Region
 from irmjax.problem.assigned import Assigned
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.objective import Scaling
+from irmjax.problem.quadratic import Quadratic, minimise
 from irmjax.staging.host import cond, xp
 from irmjax.status import Stall, Status
 

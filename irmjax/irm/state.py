@@ -9,7 +9,6 @@ from irmjax.irm.search import Search
 from irmjax.irm.steps import Iterate
 from irmjax.numerics.arrays import Scalar, select
 from irmjax.numerics.cg import Vector
-from irmjax.problem.assigned import Assigned
 from irmjax.problem.method import Plateau
 from irmjax.staging.host import xp
 from irmjax.status import Status
@@ -50,15 +49,14 @@ class Trials(NamedTuple):
 
 
 class Run(NamedTuple):
-    at: Assigned
     task: Int[Array, ""]
     trials: Trials
     restoration: Restoration
     search: Search
 
-    def restoring(self, when: Any, gap: Scalar, then: Array | Status) -> "Run":
-        """With the present x to be assigned again, `when` that holds."""
-        wanted = Restoration(self.at.x, gap, xp.int32(then))
+    def restoring(self, when: Any, x: Vector, gap: Scalar, then: Array | Status) -> "Run":
+        """With x to be assigned next, `when` that holds."""
+        wanted = Restoration(x, gap, xp.int32(then))
         return self._replace(
             task=xp.where(when, xp.int32(Task.RESTORE), self.task),
             restoration=select(when, wanted, self.restoration),

@@ -24,6 +24,8 @@ COUPLED = (
     "differentiated or adjusted"
 )
 _LEAST_SLOPE_FLOW = 1e-12
+# Shortest paths need costs that are not negative, so a pull takes off at most this share.
+_MOST_PULLED_OFF = 0.9
 
 
 class Affine(eqx.Module):
@@ -52,31 +54,40 @@ class Surcharged(eqx.Module):
         return self.cost(flow) + self.surcharge
 
 
-class Discount(NamedTuple):
-    """A share off a link's cost: linear s + cubic s³, where its flow is s short of its threshold."""
+class Incentive(NamedTuple):
+    """What a strategy changes in the costs that drivers see. Zeros change no digit.
+
+    The discount is a share off a link's cost: linear s + cubic s³, where its flow is s short of its
+    threshold. The pull, offset + slope flow, is added to the cost.
+    """
 
     threshold: Any
     linear: Any
     cubic: Any
+    offset: Any
+    slope: Any
 
     @classmethod
-    def none(cls, n_links: int) -> "Discount":
-        return cls(np.zeros(n_links), np.zeros(()), np.zeros(()))
+    def none(cls, n_links: int) -> "Incentive":
+        per_link, share = np.zeros(n_links), np.zeros(())
+        return cls(per_link, share, share, per_link, per_link)
 
-    def share(self, flow: Links) -> Links:
+    def applied(self, cost: Links, flow: Links) -> Links:
         shortfall = ratio(jnp.maximum(self.threshold - flow, 0), self.threshold)
-        return self.linear * shortfall + self.cubic * shortfall**3
+        discounted = cost * (1 - (self.linear * shortfall + self.cubic * shortfall**3))
+        pull, least = self.offset + self.slope * flow, -_MOST_PULLED_OFF * jnp.abs(discounted)
+        return discounted + jnp.where(pull < least, least, pull)
 
 
 class Modified(eqx.Module):
-    """A cost function with a surcharge and a discount. Zeros change no digit."""
+    """A cost function with a surcharge and an incentive."""
 
     cost: LinkCost
     surcharge: Any
-    discount: Discount
+    incentive: Incentive
 
     def __call__(self, flow: Links) -> Links:
-        return (self.cost(flow) + self.surcharge) * (1 - self.discount.share(flow))
+        return self.incentive.applied(self.cost(flow) + self.surcharge, flow)
 
 
 class _TracedCost(eqx.Module):

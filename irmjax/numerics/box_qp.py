@@ -20,6 +20,7 @@ class Effort(NamedTuple):
     """A pass ends after `steps`, or once its residual has shrunk to `reduction` of what it was.
 
     The solve ends after `passes` that no bound cut short, or `products`, or once the residual is `solved` of the first.
+    If it `seeks_curvature`, a pass that meets a direction of no positive curvature steps along that alone.
     """
 
     passes: Any
@@ -27,6 +28,7 @@ class Effort(NamedTuple):
     products: Any
     reduction: Any
     solved: Any
+    seeks_curvature: Any = False
 
 
 class Step(NamedTuple):
@@ -92,7 +94,9 @@ def minimise_quadratic(
         size = residual @ (s.inverse * residual)
         going = (curvature > 0) & (size > jnp.maximum(s.enough, negligible))
         return s._replace(
-            step=s.step.plus(length, along),
+            step=select(effort.seeks_curvature & (curvature <= 0), nothing, s.step).plus(
+                length, along
+            ),
             residual=residual,
             direction=s.inverse * residual + ratio(size, s.size) * s.direction,
             size=size,

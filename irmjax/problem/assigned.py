@@ -12,7 +12,7 @@ from irmjax.numerics.arrays import Scalar, first_status, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.objective import Scaling, evaluate
-from irmjax.problem.response import Response
+from irmjax.problem.response import Inputs, Response
 from irmjax.staging.host import fetched, is_on_host, placed, xp
 from irmjax.staging.stages import compiled, dry_run
 from irmjax.status import Status
@@ -33,6 +33,8 @@ class Assigned(NamedTuple):
 
     Attributes:
         by_x, by_y: ∂F/∂x and ∂F/∂y; `pulled_back` is Jᵀ times the latter.
+        diagonal_y: roughly the diagonal of ∂²F/∂y².
+        by_inputs: the gradient through y by the trips and the link costs. It stays on the device.
         gradient: of F(x, y*(x)).
         jump: how Jᵀ differs from the previous point's, on that point's ∂F/∂y. A kink between
             the two shows here.
@@ -47,6 +49,8 @@ class Assigned(NamedTuple):
     scaling: Scaling
     by_x: Vector
     by_y: Vector
+    diagonal_y: Vector
+    by_inputs: Inputs
     pulled_back: Vector
     gradient: Vector
     jump: Vector
@@ -55,6 +59,11 @@ class Assigned(NamedTuple):
     @property
     def usable(self) -> Bool[Array, ""]:
         return self.status == Status.CONVERGED
+
+    @property
+    def has_value(self) -> Bool[Array, ""]:
+        """Whether it is usable by those who need no Hessian."""
+        return self.usable | (self.status == Status.NO_SECOND_DERIVATIVE)
 
 
 def unassigned(model: Bilevel, x: Vector) -> Assigned:
@@ -98,12 +107,12 @@ def _linearised(
     y = _y(model.response, solved)
     found = evaluate(model.F, model.feasible, x, y)
     earlier = found.by_y if previous is None else previous.by_y
-    pulled = _pulled_back(model.response, x, solved, data, found.by_y, earlier)
+    pulled, by_inputs = _pulled_back(model.response, x, solved, data, found.by_y, earlier)
     (now, before), y, found, linearisation_status = fetched(
         (pulled, y, found, linearisation_status)
     )
 
-    value, by_x, by_y, _, has_finite_hessian, scaling = found
+    value, by_x, by_y, diagonal_y, has_finite_hessian, scaling = found
     solved = _with_fetched_figures(solved)
     gradient = xp.where(model.feasible.lower < model.feasible.upper, by_x + now, 0)
     status = first_status(
@@ -116,12 +125,13 @@ def _linearised(
         (True, Status.CONVERGED),
     )
     jump = before - (now if previous is None else previous.pulled_back)
-    return Assigned(x, y, solved, data, value, scaling, by_x, by_y, now, gradient, jump, status)
+    derivatives = by_x, by_y, diagonal_y, by_inputs, now, gradient, jump
+    return Assigned(x, y, solved, data, value, scaling, *derivatives, status)
 
 
 def _y(response: Response, solved: Equilibrium) -> Vector:
     # Each array that a stage is handed takes time, so it gets only those that it reads.
-    bare = replaced(response, inputs=None, discount=None)
+    bare = replaced(response, inputs=None, incentive=None)
     return _compiled_y(bare, replaced(solved, routes=None, proportional=None))
 
 
@@ -131,11 +141,15 @@ _compiled_y = compiled(Response.y)
 @compiled
 def _pulled_back(
     response: Response, x: Vector, solved: Equilibrium, data: Any, *rows: Vector
-) -> Array:
-    """Jᵀ times each row."""
-    return jax.lax.map(
-        response.jacobian(x, solved, data, _GRADIENT_TOLERANCE).pull, jnp.stack(rows)
-    )
+) -> tuple[Array, Inputs]:
+    """Jᵀ times each row; and the first row's gradient by the trips and the link costs."""
+    jacobian = response.jacobian(x, solved, data, _GRADIENT_TOLERANCE)
+
+    def pull(row: Vector) -> tuple[Vector, Inputs]:
+        return jacobian.from_inputs(by_inputs := jacobian.to_inputs(row)), by_inputs
+
+    pulled, (by_trips, by_cost) = jax.lax.map(pull, jnp.stack(rows))
+    return pulled, (by_trips[0], by_cost[0])
 
 
 def _with_fetched_figures(solved: Equilibrium) -> Equilibrium:

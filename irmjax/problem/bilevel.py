@@ -10,6 +10,7 @@ import equinox as eqx
 import numpy as np
 
 from irmjax.equilibrium.lower_level import Equilibrium
+from irmjax.network.costs import Incentive
 from irmjax.numerics.arrays import Scalar, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.order import Order
@@ -58,6 +59,9 @@ class Bilevel(HostModule):
         """With all arrays on the device, and those that the bookkeeping reads in NumPy too."""
         model, names = placed(self), ("feasible", "order", "weight", "constant")
         return replaced(model, **fetched({name: getattr(model, name) for name in names}))
+
+    def under(self, incentive: Incentive) -> "Bilevel":
+        return replaced(self, response=replaced(self.response, incentive=incentive))
 
     def point(self, unknowns: Vector) -> Vector:
         """x for the user's vector of unknowns."""

@@ -1,7 +1,7 @@
 """The interface of the methods that solve a problem."""
 
 import abc
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -48,7 +48,7 @@ class Method(HostModule):
 
     @property
     def shares_routes(self) -> bool:
-        """Whether it iterates on a pool of routes, and assigns its answer in `finish`."""
+        """Whether it iterates on a pool of routes. If so it has `first_pool` and `grown_pool`."""
         return False
 
     def check(self, problem: Problem) -> None:
@@ -85,14 +85,6 @@ class Method(HostModule):
         """Advance by one assignment, or by one iteration if the method shares routes."""
         return _driven(_stepped, self.resolved(problem), Bilevel(problem), state)
 
-    def first_pool(self, model: Bilevel, unknowns: Vector) -> Any:
-        """Routes for starts near these unknowns."""
-        return None
-
-    def grown_pool(self, pool: Any, ends: Iterable[tuple[Bilevel, Vector]]) -> Any:
-        """With the routes that these models use at these unknowns."""
-        return pool
-
     def finish(self, model: Bilevel, state: State) -> State:
         """The work that follows the last step. It leaves a run in progress as it is."""
         return state
@@ -105,12 +97,8 @@ class Method(HostModule):
     def advance(self, model: Bilevel, state: State) -> State: ...
 
     @abc.abstractmethod
-    def reassess(self, model: Bilevel, state: State) -> State:
-        """Go on from the same iterate, but assign it again first: the model has changed."""
-
-    @abc.abstractmethod
     def stop(self, model: Bilevel, state: State, status: Array) -> State:
-        """Ask a run to end with this status. It may need a step or two to do so."""
+        """Ask a run to end with this status. It may need a step to do so."""
 
 
 def started(method: Method, model: Bilevel, start: Vector, so_far: Adjustment | None) -> State:
@@ -120,10 +108,15 @@ def started(method: Method, model: Bilevel, start: Vector, so_far: Adjustment | 
     return method.begin(model, x, so_far or model.blank_result(x, method.max_iterations))
 
 
+def first_pool(method: Any, model: Bilevel, unknowns: Vector) -> Any:
+    """Routes for starts near these unknowns, if the method shares any."""
+    return method.first_pool(model, unknowns) if method.shares_routes else None
+
+
 def _initial(
     method: Method, model: Bilevel, prior: Vector, start: Vector, so_far: Adjustment | None
 ) -> State:
-    pool = method.first_pool(model, prior)
+    pool = first_pool(method, model, prior)
     return replaced(started(method, replaced(model, pool=pool), start, so_far), pool=pool)
 
 
@@ -159,11 +152,11 @@ def as_method(given: Any) -> Method:
     raise InputError(f"this is not a method: {hint}")
 
 
-def as_wrapped(given: Any) -> Method:
+def as_wrapped(given: Any) -> Any:
     """`as_method`, for the method within a strategy."""
     if (method := as_method(given)).shares_routes:
         raise InputError(
-            "the interior formulation takes no discount or restarts, since it has no kinks: "
+            "the interior formulation takes no discount or restarts, and no penalty, since it has no kinks: "
             "use more starts instead"
         )
     return method

@@ -145,9 +145,10 @@ class Problem(eqx.Module):
         """
         return self.objective(self.traffic(self.vector(demand), flow, pair_time))
 
-    def reads_pair_time(self) -> bool:
-        """Whether the objective may depend on pair times, which cost as much again to linearise."""
-        return traced(self.value, *self._shapes()).reads(2)
+    def reads(self) -> tuple[bool, bool]:
+        """Whether the objective may depend on flows, and whether on pair times."""
+        function = traced(self.value, *self._shapes())
+        return function.reads(1), function.reads(2)
 
     def _shapes(self) -> list[jax.ShapeDtypeStruct]:
         sizes = self.lower.shape[0], self.network.flow_order.rank.shape[0], self.prior.n_cells

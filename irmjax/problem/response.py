@@ -12,7 +12,7 @@ import jax
 
 from irmjax.equilibrium.lower_level import Derivative, Equilibrium
 from irmjax.equilibrium.stages import Assignment
-from irmjax.network.costs import Discount, Links
+from irmjax.network.costs import Incentive, Links
 from irmjax.network.demand import Cells
 from irmjax.network.ways import Flows, fixed_costs, held_fixed
 from irmjax.numerics.arrays import replaced
@@ -22,22 +22,33 @@ from irmjax.problem.problem import Problem
 from irmjax.staging.closures import Traced, is_own, traced, vector
 from irmjax.staging.host import HostModule, xp
 
+# What x acts through: the trips, and the link costs at fixed flow.
+Inputs = tuple[Cells, Links]
+
 
 class Jacobian(NamedTuple):
-    """J = ∂y*/∂x, as the products Jp and Jᵀq."""
+    """J = ∂y*/∂x, as the products Jp and Jᵀq.
+
+    Jᵀq is `from_inputs(to_inputs(q))`, by way of a gradient by the trips and the link costs.
+    """
 
     push: Callable[[Vector], Vector]
-    pull: Callable[[Vector], Vector]
+    to_inputs: Callable[[Vector], Inputs]
+    from_inputs: Callable[[Inputs], Vector]
+
+    def pull(self, row: Vector) -> Vector:
+        return self.from_inputs(self.to_inputs(row))
 
 
 class Response(HostModule):
-    """A `discount` changes the costs that drivers see, but not those that F sees."""
+    """An `incentive` changes the costs that drivers see, but not those that F sees."""
 
     inputs: Traced
     flow_order: Order
     cell_order: Order
-    discount: Discount | None
+    incentive: Incentive | None
     n_unknowns: int = eqx.field(static=True)
+    n_links: int = eqx.field(static=True)
     with_times: bool = eqx.field(static=True)
     x_is_demand: bool = eqx.field(static=True)
 
@@ -46,23 +57,27 @@ class Response(HostModule):
             return Assignment.of(problem.equilibrium, *problem.inputs(problem.order.unsort(x)))
 
         self.n_unknowns, self.with_times = len(problem.lower), with_times
-        self.x_is_demand = problem.unknowns is None
+        self.n_links, self.x_is_demand = problem.network.n_links, problem.unknowns is None
         self.flow_order, self.cell_order = problem.network.flow_order, problem.prior.order
         self.inputs = traced(assignment, vector(self.n_unknowns))
-        self.discount = (
-            Discount.none(problem.network.n_links) if is_own(problem.equilibrium) else None
+        self.incentive = (
+            Incentive.none(problem.network.n_links) if is_own(problem.equilibrium) else None
         )
 
     def assignment(self, x: Vector) -> Assignment:
         found = self.inputs.unfetched(x if len(x) == self.n_unknowns else x[: self.n_unknowns])
-        return replaced(found, discount=self.discount)
+        return replaced(found, incentive=self.incentive)
 
     def y(self, solved: Equilibrium) -> Vector:
         return self._joined(solved.flows, solved.pair_time)
 
     def expecting(self, start: Equilibrium, y: Vector) -> Equilibrium:
         """A warm start with the flows of a predicted y."""
-        return replaced(start, flow=xp.maximum(self._parted(y)[0][: len(start.flow)], 0))
+        return replaced(start, flow=xp.maximum(self.on_links(y), 0))
+
+    def on_links(self, y: Vector) -> Links:
+        """The entries for link flows, in the user's order."""
+        return self._parted(y)[0][: self.n_links]
 
     def jacobian(self, x: Vector, solved: Equilibrium, data: Any, tolerance: Any) -> Jacobian:
         """`data` is the equilibrium's linearisation."""
@@ -82,7 +97,8 @@ class Response(HostModule):
         forward = jax.linearize(trips_and_costs, x)[1]
         return Jacobian(
             lambda p: self._joined(*derivative.push(*forward(p))),
-            lambda q: jax.linear_transpose(forward, x)(tuple(derivative.pull(*self._parted(q))))[0],
+            lambda q: tuple(derivative.pull(*self._parted(q))),  # type: ignore[arg-type,return-value]
+            lambda by_inputs: jax.linear_transpose(forward, x)(by_inputs)[0],
         )
 
     def _joined(self, flows: Flows, pair_time: Cells) -> Vector:

@@ -20,7 +20,7 @@ from irmjax.problem.problem import Problem
 from irmjax.problem.traffic import Traffic
 from irmjax.problem.unknowns import flat
 from irmjax.staging.closures import called, traced
-from irmjax.staging.host import HostModule, xp
+from irmjax.staging.host import HostModule, is_on_host, xp
 from irmjax.status import Stall, Status
 
 PerIteration = Float[Array, " iterations"]
@@ -166,10 +166,15 @@ def with_answer(result: Adjustment, take: Array, other: Adjustment) -> Adjustmen
 
 
 def with_history(result: Adjustment, record: Any = True, **entries: Any) -> Adjustment:
-    """The result with these entries for its present iteration, if `record` holds and it keeps them."""
+    """The result with these entries for its present iteration, if `record` holds and it keeps them.
+
+    A NaN leaves an entry as it is.
+    """
+    if is_on_host() and not record:
+        return result
     here = (xp.arange(result.history.objective.shape[0]) == result.iterations) & record
     new = {
-        name: xp.where(per_row(here, rows), entry, rows)
+        name: xp.where(per_row(here, rows) & ~xp.isnan(entry), entry, rows)
         for name, entry in entries.items()
         if (rows := getattr(result.history, name)) is not None
     }

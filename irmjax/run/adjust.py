@@ -13,22 +13,22 @@ from irmjax.equilibrium.assign import MAX_GROWTHS
 from irmjax.errors import InputError, require_count
 from irmjax.irm.method import IRM
 from irmjax.limits import MOST_ITERATIONS, MOST_STARTS, require_memory
-from irmjax.numerics.arrays import floats, replaced, select
+from irmjax.numerics.arrays import among, floats, replaced, select
 from irmjax.numerics.chunks import batch_max
 from irmjax.numerics.display import Displayed, described
 from irmjax.problem.bilevel import Bilevel
-from irmjax.problem.method import Method, State, as_method, started
+from irmjax.problem.method import Method, State, as_method, first_pool, started
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, keeping, unknowns_of
 from irmjax.problem.unknowns import RELATIVE_SPREAD, arrays
 from irmjax.run.batch import Batch
 from irmjax.run.draws import checked_draws, problem_of_draw, starts_of_draws
-from irmjax.run.driver import drive
 from irmjax.run.implicit import with_derivative
 from irmjax.run.lanes import run_steps
 from irmjax.run.progress import Callback, Progress, fresh_progress, resumed_progress
+from irmjax.run.runner import drive
 from irmjax.staging.stages import compiled, is_eager
-from irmjax.status import Status
+from irmjax.status import WANT_ROUTES, Status
 
 _SAME_END_POINT = 1e-2
 
@@ -96,7 +96,7 @@ def adjust(
         kept = tuple(method.iterate_shapes(problem).items()) if keep_iterates else ()
         return with_derivative(
             model,
-            lambda: _solve(method, model, method.first_pool(model, problem.start), start, kept),
+            lambda: _solve(method, model, first_pool(method, model, problem.start), start, kept),
         )
     progress = _run(batch, np.asarray(start)[None], None, callback, resume, keep_iterates)
     return jax.device_put(jax.tree.map(lambda x: x[0], progress.results))
@@ -201,7 +201,7 @@ def _checked(problem: Problem, method: Any) -> Method:
 
 
 @compiled
-def _solve(method: Method, model: Bilevel, pool: Any, start: Array, kept: tuple) -> Adjustment:
+def _solve(method: Any, model: Bilevel, pool: Any, start: Array, kept: tuple) -> Adjustment:
     def solved(pool: Any, start: Array, so_far: Adjustment) -> State:
         on_pool = replaced(model, pool=pool)
         state = run_steps(method, on_pool, started(method, on_pool, start, so_far))
@@ -213,14 +213,14 @@ def _solve(method: Method, model: Bilevel, pool: Any, start: Array, kept: tuple)
 
     # As in a batch, the routes that any lane of a `vmap` lacks join the pool that all share.
     def lacks_routes(result: Adjustment) -> Array:
-        return batch_max(result.status == Status.POOL_TOO_SMALL)
+        return batch_max(among(result.status, WANT_ROUTES))
 
     def attempt(carry: tuple) -> tuple:
         growths, pool, iterate, result = carry
         pool = jax.lax.cond(
             growths > 0, lambda: method.grown_pool(pool, [(model, iterate)]), lambda: pool
         )
-        status = jnp.where(result.status == Status.POOL_TOO_SMALL, Status.RUNNING, result.status)
+        status = jnp.where(among(result.status, WANT_ROUTES), Status.RUNNING, result.status)
         state = solved(pool, iterate, replaced(result, status=status.astype(jnp.int32)))
         ended = select(status == Status.RUNNING, (state.iterate, state.result), (iterate, result))
         return growths + 1, pool, *ended

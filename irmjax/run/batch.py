@@ -22,7 +22,7 @@ from irmjax.staging.host import on_host
 class Shared(NamedTuple):
     """What every member gets: the first one's method and model, and how a draw gives others."""
 
-    method: Method
+    method: Any
     model: Bilevel
     of_draw: Traced | None
 

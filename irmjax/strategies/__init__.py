@@ -1,1 +1,1 @@
-"""Strategies against local minima, each a method that wraps any other."""
+"""The driver that runs an optimiser, and strategies against local minima, which are its schedules."""

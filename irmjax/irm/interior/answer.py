@@ -3,18 +3,20 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from irmjax.equilibrium.lower_level import MAX_ROUNDS
 from irmjax.equilibrium.routes.shortest import shortest_trees
 from irmjax.irm.constants import Constants
 from irmjax.irm.interior.loop import Run
 from irmjax.irm.interior.pool import Pool
 from irmjax.irm.interior.system import Point
 from irmjax.network.costs import is_separable
-from irmjax.numerics.arrays import Scalar, among, first_status, ratio, replaced
+from irmjax.numerics.arrays import Scalar, among, first_status, ratio, replaced, select
+from irmjax.numerics.cg import Vector
+from irmjax.problem.assigned import Assigned, Request, assign_at, unassigned
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.method import State
 from irmjax.problem.response import Response
-from irmjax.staging.host import cond, fetched, xp
+from irmjax.problem.saddle import Probes, first_probes
+from irmjax.staging.host import cond, while_loop, xp
 from irmjax.staging.stages import stage
 from irmjax.status import Status
 
@@ -30,10 +32,10 @@ def finish(c: Constants, model: Bilevel, state: State) -> State:
 def _assigned(c: Constants, model: Bilevel, state: State, needed: Bool[Array, ""]) -> State:
     run: Run = state.inner
     x, result = run.s.x, state.result
-    inputs = model.response.assignment(x)
-    solved = inputs.solve(inputs.unsolved(), c.gap, xp.int32(needed * MAX_ROUNDS))
-    solved = fetched(replaced(solved, routes=None))
-    objective = model.reported(model.F(x, model.response.y(solved)))
+    at, probes, assignments = _assigned_and_probed(
+        c, model, x, result.status == Status.CONVERGED, needed
+    )
+    solved, objective = at.equilibrium, model.reported(at.objective)
     missed, separable = _gap_of_pool(model.response, model.pool, run.s)
 
     status = first_status(
@@ -41,12 +43,42 @@ def _assigned(c: Constants, model: Bilevel, state: State, needed: Bool[Array, ""
         (~solved.converged, solved.status),
         (~xp.isfinite(objective) | ~separable, Status.INVALID_VALUE),
         (among(result.status, _ENDINGS) & ~(missed <= run.relaxation), Status.POOL_TOO_SMALL),
+        (probes.confirm, Status.SADDLE),
         (True, result.status),
     )
     objective = xp.where(solved.converged & xp.isfinite(objective), objective, xp.inf)
     result = model.answer_at(result, x, solved, objective)
-    result = replaced(result, status=status, assignments=result.assignments + 1)
-    return replaced(state, result=result, inner=run._replace(is_assigned=xp.array(True)))
+    result = replaced(result, status=status, assignments=result.assignments + assignments)
+    iterate = select(probes.confirm, model.unknowns(probes.lower), state.iterate)
+    return State(result, iterate, run._replace(is_assigned=xp.array(True)))
+
+
+def _assigned_and_probed(
+    c: Constants, model: Bilevel, x: Vector, claims: Bool[Array, ""], needed: Bool[Array, ""]
+) -> tuple[Assigned, Probes, Array]:
+    """x at equilibrium, the probes for a saddle there, and the assignments that both took.
+
+    One loop makes all of these, so that the equilibrium's solver is compiled once.
+    """
+
+    def assigning(state: tuple[Assigned, Probes, Array]) -> tuple[Assigned, Probes, Array]:
+        at, probes, made = state
+        is_first = made == 0
+        tried = assign_at(
+            model, Request(select(is_first, x, probes.point(model, at)), at.y, c.gap), at
+        )
+
+        def first() -> tuple[Assigned, Probes]:
+            # The answer may lie this far above its minimum, so a smaller fall shows nothing.
+            tolerance = c.formulation.relaxation_tolerance * tried.scaling.height
+            return tried, first_probes(
+                model, tried, tolerance, (0, False), is_first & claims & tried.usable
+            )
+
+        return *cond(is_first, first, lambda: (at, probes.after(at, tried))), made + 1
+
+    start = unassigned(model, x), Probes.none(len(x)), xp.int32(0)
+    return while_loop(lambda state: needed & ((state[2] == 0) | state[1].go_on), assigning, start)
 
 
 @stage

@@ -45,8 +45,5 @@ class InteriorIRM(Constants, Method):
     def finish(self, model: Bilevel, state: State) -> State:
         return answer.finish(self, model, state)
 
-    def reassess(self, model: Bilevel, state: State) -> State:
-        return self.begin(model, model.point(state.iterate), state.result)
-
     def stop(self, model: Bilevel, state: State, status: Array) -> State:
         return state.with_status(status)

@@ -18,12 +18,12 @@ from irmjax.run.plan import is_tiny, plan_of
 from irmjax.run.processes import connect, require_same_shapes
 from irmjax.run.progress import Callback, Progress, fresh_progress
 from irmjax.staging.stages import compile_seconds, peak_bytes
-from irmjax.status import Status
+from irmjax.status import WANT_ROUTES, Status
 
 _SECONDS_PER_CALLBACK, _FASTEST_GROWTH = 0.25, 4
 # Finished lanes take new starts once fewer than this share are at work.
 _LEAST_BUSY = 0.85
-_NEED_ROUTES = Status.OUT_OF_CAPACITY, Status.POOL_TOO_SMALL
+_NEED_ROUTES = Status.OUT_OF_CAPACITY, *WANT_ROUTES
 
 
 def drive(
@@ -36,7 +36,7 @@ def drive(
         connect()
         batch = batch.as_in_first_process()
     for growth in range(MAX_GROWTHS + 1):
-        short_of_routes = np.flatnonzero(status == Status.POOL_TOO_SMALL)
+        short_of_routes = np.flatnonzero(np.isin(status, WANT_ROUTES))
         if growth and (status == Status.OUT_OF_CAPACITY).any():
             batch = batch.with_more_room()
         status[np.isin(status, _NEED_ROUTES)] = Status.RUNNING

@@ -1,6 +1,6 @@
 """The quadratic model of F on the tangent set y - yᵏ = J (x - xᵏ), with x in spreads.
 
-Step 4 and the search for descent both minimise it, by one compiled stage.
+Step 4, the search for descent and the test for a saddle all minimise it, by one compiled stage.
 """
 
 from typing import Any, NamedTuple
@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from irmjax.equilibrium.lower_level import Equilibrium
+from irmjax.numerics.arrays import Scalar
 from irmjax.numerics.box_qp import Effort, Step, minimise_quadratic
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.region import Region
 from irmjax.problem.assigned import Assigned
 from irmjax.problem.bilevel import Bilevel, value_near
 from irmjax.problem.objective import Objective
-from irmjax.problem.response import Response
+from irmjax.problem.response import Inputs, Response
 from irmjax.staging.host import xp
 from irmjax.staging.stages import stage
 
@@ -29,6 +30,8 @@ class Quadratic(NamedTuple):
         preconditioner: roughly B's diagonal.
         tolerance: that of the products with J.
         negligible: a squared residual that counts as solved.
+        is_exact: whether B also has the curvature that comes from the trips and the link costs.
+            Between kinks of Wardrop's equilibrium, that makes it the Hessian of F(x, y*(x)).
     """
 
     gradient: Vector
@@ -37,6 +40,7 @@ class Quadratic(NamedTuple):
     preconditioner: Vector
     tolerance: Any
     negligible: Any
+    is_exact: Any = False
 
 
 def minimise(
@@ -59,6 +63,7 @@ def minimise(
         at.y,
         at.equilibrium,
         at.linearisation,
+        at.by_inputs,
     )
     return _minimise(*parts, quadratic, region, effort, needed, curved)
 
@@ -72,6 +77,7 @@ def _minimise(
     y: Vector,
     solved: Equilibrium,
     linearisation: Any,
+    by_inputs: Inputs,
     quadratic: Quadratic,
     region: Region,
     effort: Effort,
@@ -84,11 +90,26 @@ def _minimise(
         jacobian = response.jacobian(x, solved, linearisation, quadratic.tolerance)
         _, partial = jax.linearize(jax.grad(F, (0, 1)), x, y)
 
+    def weighted_inputs(x: Vector, y: Vector) -> Scalar:
+        """What the equilibrium's conditions add to F in the Lagrangian, less their linear part."""
+        at = response.assignment(x)
+        return by_inputs[0] @ at.demand.trips + by_inputs[1] @ at.network.cost(response.on_links(y))
+
+    def through_inputs(*change: Vector) -> tuple[Vector, Vector]:
+        # A cost need have no second derivative on an empty link.
+        images = jax.jvp(jax.grad(weighted_inputs, (0, 1)), (x, y), change)[1]
+        return jax.tree.map(lambda image: jnp.where(jnp.isfinite(image), image, 0), images)
+
     def hessian(change: Vector) -> tuple[Vector, Vector]:
         if curved:
             return total(change), jnp.zeros_like(y)
         change_of_y = jacobian.push(change)
         by_x, by_y = partial(change, change_of_y)
+        by_x, by_y = jax.lax.cond(
+            quadratic.is_exact,
+            lambda: jax.tree.map(jnp.add, (by_x, by_y), through_inputs(change, change_of_y)),
+            lambda: (by_x, by_y),
+        )
         return by_x + jacobian.pull(by_y), change_of_y
 
     def product(step: Vector) -> tuple[Vector, Vector]:

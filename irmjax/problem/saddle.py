@@ -1,0 +1,104 @@
+"""The test for negative curvature that every claim of convergence must pass.
+
+A zero gradient holds at a saddle too. Conjugate gradients on a random right side end at a direction
+of negative curvature if there is one, and a pair of probes along it shows whether F really falls.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Int
+
+from irmjax.numerics.arrays import Scalar, ratio, select
+from irmjax.numerics.box_qp import Effort
+from irmjax.numerics.cg import Vector
+from irmjax.numerics.grouping import noise
+from irmjax.numerics.region import Region
+from irmjax.problem.assigned import Assigned
+from irmjax.problem.bilevel import Bilevel
+from irmjax.problem.quadratic import Quadratic, minimise
+from irmjax.staging.host import xp
+
+# Up to this many unknowns the conjugate gradients run to their end, and beyond it for a few steps.
+_FEW_UNKNOWNS, _FEW_STEPS = 300, 40
+_PRODUCT_TOLERANCE = 1e-8
+# The first pair of probes aims at a fall of this many tolerances, and each next is shorter.
+_FIRST_AIM, _SHORTENING, _PAIRS = 100.0, 0.4, 3
+# In spreads. Curvature that promises nothing within this distance is no different from none.
+_FARTHEST = 30.0
+# In F's unit. A perfect fit has no tolerance left, and its valley bends by as little as it misses.
+_LEAST_FALL = 1e-6
+
+
+class Probes(NamedTuple):
+    """`step` is tried forwards and then backwards. `fall` is the sum over this pair so far."""
+
+    step: Vector
+    expected: Scalar
+    tolerance: Scalar
+    made: Int[Array, ""]
+    fall: Scalar
+    lower: Vector
+
+    @classmethod
+    def none(cls, n: int) -> "Probes":
+        zero = xp.zeros(())
+        return cls(xp.zeros(n), zero, zero, xp.int32(0), zero, xp.zeros(n))
+
+    @property
+    def confirm(self) -> Bool[Array, ""]:
+        """Whether a whole pair has shown a saddle. Then `lower` is the better of its two points."""
+        return (self.made % 2 == 0) & (self.fall > self.tolerance)
+
+    @property
+    def go_on(self) -> Bool[Array, ""]:
+        return (self.expected > self.tolerance) & (self.made < 2 * _PAIRS) & ~self.confirm
+
+    def point(self, model: Bilevel, at: Assigned) -> Vector:
+        return model.feasible.moved(at.x, xp.where(self.made % 2 == 0, 1, -1) * self.step)
+
+    def after(self, at: Assigned, tried: Assigned) -> "Probes":
+        """With the next probe, `tried`."""
+        fall = xp.where(tried.has_value, at.objective - tried.objective, -xp.inf)
+        is_second = self.made % 2 == 1
+        shortening = xp.where(is_second, _SHORTENING, 1)
+        return self._replace(
+            step=shortening * self.step,
+            expected=shortening**2 * self.expected,
+            made=self.made + 1,
+            fall=xp.where(is_second, self.fall + fall, fall),
+            lower=select(is_second & (self.fall >= fall), self.lower, tried.x),
+        )
+
+
+def first_probes(
+    model: Bilevel, at: Assigned, tolerance: Scalar, form: tuple[int, bool], needed: Array
+) -> Probes:
+    """Along a direction of negative curvature; if none is found, they do not `go_on`."""
+    feasible, metric, n = model.feasible, at.scaling.metric, len(at.x)
+    tolerance = xp.maximum(tolerance, _LEAST_FALL * at.scaling.unit)
+    region, zeros = feasible.region(at.x), xp.zeros(n)
+    # A bound holds an unknown only if the gradient presses it there.
+    pressure = region.unforced(feasible.scale * at.gradient, _off_bounds(region, metric))
+    at_low, at_high = region.touches(zeros)
+    held = (
+        (at_low & (pressure > tolerance)) | (at_high & (pressure < -tolerance)) | (at_low & at_high)
+    )
+    free = region._replace(low=xp.where(held, 0, -xp.inf), high=xp.where(held, 0, xp.inf))
+
+    steps = 2 * n + 20 if n <= _FEW_UNKNOWNS else _FEW_STEPS
+    effort = Effort(1, steps, steps + 1, reduction=1e-8, solved=1e-8, seeks_curvature=True)
+    random, secants = xp.sqrt(metric) * noise(n), xp.zeros((form[0], n))
+    quadratic = Quadratic(random, zeros, secants, metric, _PRODUCT_TOLERANCE, 0.0, is_exact=True)
+    direction, image, _ = minimise(model, at, quadratic, free, effort, needed, form[1])
+
+    fall = xp.maximum(-direction @ image / 2, 0)
+    length = xp.minimum(
+        xp.sqrt(ratio(_FIRST_AIM * tolerance, fall)), ratio(_FARTHEST, xp.abs(direction).max())
+    )
+    return Probes.none(n)._replace(
+        step=length * direction, expected=length**2 * fall, tolerance=xp.asarray(tolerance)
+    )
+
+
+def _off_bounds(region: Region, metric: Vector) -> Vector:
+    return xp.where(xp.logical_or(*region.touches(0 * metric)), 0, 1 / metric)

@@ -1,0 +1,343 @@
+"""The one loop behind every method that assigns as it goes.
+
+It owns the assignment, the history, the best point and stopping. Each step makes one assignment,
+whatever that is for, so that `jit` compiles the equilibrium's solver once.
+"""
+
+import abc
+import enum
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxtyping import Array, Int
+
+from irmjax.network.costs import Incentive, Links
+from irmjax.numerics.arrays import among, first_status, replaced, select
+from irmjax.numerics.cg import Vector
+from irmjax.numerics.grouping import noise
+from irmjax.problem.assigned import Assigned, Request, assign_at, unassigned
+from irmjax.problem.bilevel import Bilevel
+from irmjax.problem.method import Method, State
+from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment, Shapes, unknowns_of
+from irmjax.problem.saddle import Probes, first_probes
+from irmjax.staging.host import cond, is_on_host, switch, xp
+from irmjax.staging.stages import dry_run
+from irmjax.status import Stall, Status
+from irmjax.strategies import duality_gap
+from irmjax.strategies.duality_gap import Penalty
+from irmjax.strategies.optimiser import Standing
+from irmjax.strategies.phases import UNLIMITED, Origin, Phases
+from irmjax.strategies.record import Record
+
+_CLAIMS = Status.CONVERGED, Status.CONVERGED_AT_KINK
+_SETTLED = *_CLAIMS, Status.STALLED
+# A restart goes at most this share of the way to a bound, where a term such as a logarithm may fail.
+_MOST_OF_THE_WAY = 0.9
+
+
+class Task(enum.IntEnum):
+    """What the next assignment is for."""
+
+    OPTIMISER = 0
+    PENALTY = 1
+    SADDLE = 2
+    STOP = 3
+
+
+class Run(NamedTuple):
+    """`ending` is the status that a test for a saddle or a stop is to end with."""
+
+    phases: Phases
+    phase: Int[Array, ""]
+    steps: Int[Array, ""]
+    task: Int[Array, ""]
+    start: Vector
+    at: Assigned
+    record: Record
+    memory: Any
+    penalty: Penalty | None
+    probes: Probes
+    ending: Int[Array, ""]
+
+
+# The run after a step, with the status and the cause of any stall that its task arrived at.
+Outcome = tuple[Run, Array, Array]
+
+
+class Driven(Method):
+    """A method that is an optimiser, run through some phases."""
+
+    @property
+    @abc.abstractmethod
+    def innermost(self) -> Any:
+        """The `Optimiser` within any strategies."""
+
+    def phases(self) -> Phases:
+        return Phases.table()
+
+    @property
+    def counted_flow(self) -> Links | None:
+        """The flow below which each link is discounted, if any phase has a discount."""
+        return None
+
+    @property
+    def has_penalty(self) -> bool:
+        return False
+
+    def begin(self, model: Bilevel, x: Vector, result: Adjustment) -> State:
+        phases, at, zero = self.phases(), unassigned(model, x), xp.int32(0)
+        # A resumed run that is past the first attempt's early phases does not repeat them.
+        is_early = (phases.attempt == 0) & (phases.steps < UNLIMITED)
+        is_past = result.iterations >= (is_early * phases.steps).sum()
+        phases = phases._replace(is_used=phases.is_used & ~(is_early & is_past))
+        run = Run(
+            phases=phases,
+            phase=phases.first(True),
+            steps=zero,
+            task=xp.int32(Task.OPTIMISER),
+            start=x,
+            at=at,
+            record=Record.of(model, result),
+            memory=None,
+            penalty=Penalty.blank(x, len(result.flow)) if self.has_penalty else None,
+            probes=Probes.none(len(x)),
+            ending=zero,
+        )
+        now = self._standing(run)
+        run = run._replace(memory=self.innermost.fresh(model, now, x))
+        if is_on_host():
+            dry_run(lambda: self.innermost.compile_ahead(model, now, run.memory))
+        return _state(model, run)
+
+    def advance(self, model: Bilevel, state: State) -> State:
+        run: Run = state.inner._replace(record=state.inner.record._replace(result=state.result))
+        task, phase, discounted = run.task, run.phases.row(run.phase), self._discounted(model, run)
+
+        # A compiled loop cannot skip the optimiser's work, and passes over it instead.
+        if not is_on_host() or task == Task.OPTIMISER:
+            needed, now = state.running & (task == Task.OPTIMISER), self._standing(run)
+            memory, proposal = self.innermost.propose(discounted, now, run.memory, needed)
+            run = run._replace(memory=memory, record=run.record.noting(needed, proposal.entries))
+        request = cond(
+            task == Task.OPTIMISER, lambda: proposal.request, lambda: self._request(model, run)
+        )
+        tried = assign_at(_pulled(discounted, run), request, run.at)
+
+        run = run._replace(record=run.record.counting(1), steps=run.steps + 1)
+        run, status, stall = switch(
+            task,
+            [
+                lambda: self._after_optimiser(discounted, run, proposal.data, tried),
+                lambda: self._after_penalty(model, run, tried),
+                lambda: self._after_probe(model, run, tried),
+                lambda: _after_stop(model, run, tried),
+            ],
+        )
+        is_full = tried.status == Status.OUT_OF_CAPACITY
+        claims = (task == Task.OPTIMISER) & (phase.steps == UNLIMITED) & among(status, _CLAIMS)
+        run, status = cond(
+            claims, lambda: self._testing(model, run, status, claims), lambda: (run, status)
+        )
+        run = cond(
+            is_full | (task == Task.STOP),
+            lambda: run._replace(
+                record=run.record.with_status(select(is_full, tried.status, status))
+            ),
+            lambda: self._going_on(model, run, status, stall),
+        )
+        return _state(model, run)
+
+    def stop(self, model: Bilevel, state: State, status: Array) -> State:
+        run = state.inner._replace(task=xp.int32(Task.STOP), ending=xp.int32(status))
+        return replaced(state, inner=run)
+
+    def _standing(self, run: Run) -> Standing:
+        record = run.record
+        in_attempt = self.innermost.max_iterations - record.iterations
+        left = xp.minimum(in_attempt, self.max_iterations - record.result.iterations)
+        keeps_iterates = record.result.history.unknowns is not None
+        best = record.best, record.least
+        return Standing(run.at, record.iterations, left, *best, keeps_iterates)
+
+    def _discounted(self, model: Bilevel, run: Run) -> Bilevel:
+        if self.counted_flow is None:
+            return model
+        phase, applies = run.phases.row(run.phase), run.task != Task.STOP
+        incentive = model.response.incentive or Incentive.none(len(self.counted_flow))
+        shares = {"linear": applies * phase.linear, "cubic": applies * phase.cubic}
+        return model.under(incentive._replace(threshold=self.counted_flow, **shares))
+
+    def _request(self, model: Bilevel, run: Run) -> Request:
+        """For any task but the optimiser's."""
+        at, record, gap = run.at, run.record, self.innermost.gap
+        # A stop assigns the best point to the full gap, or the present one if that may be better.
+        is_unknown = run.phases.row(run.phase).has_incentive | xp.isinf(record.least)
+        x = select(
+            run.task == Task.STOP,
+            select(is_unknown, at.x, record.best),
+            run.probes.point(model, at),
+        )
+        if run.penalty is not None:
+            looser = xp.maximum(gap, duality_gap.GAP)
+            x, gap = select(run.task == Task.PENALTY, (run.penalty.ahead, looser), (x, gap))
+        return Request(x, at.y, gap)
+
+    def _after_optimiser(self, model: Bilevel, run: Run, data: Any, tried: Assigned) -> Outcome:
+        memory, verdict = self.innermost.judge(model, self._standing(run), run.memory, data, tried)
+        at = cond(verdict.moves, lambda: tried, lambda: run.at)
+        is_true = ~run.phases.row(run.phase).has_incentive
+        record = run.record.counting(verdict.assignments).moved(model, at, verdict, is_true)
+        return run._replace(at=at, memory=memory, record=record), verdict.status, verdict.stall
+
+    def _after_penalty(self, model: Bilevel, run: Run, tried: Assigned) -> Outcome:
+        if (penalty := run.penalty) is None:
+            return _outcome(run, Status.RUNNING)
+
+        def after_plain() -> Outcome:
+            strength = run.phases.row(run.phase).pull
+            following = duality_gap.after_plain(model, penalty, tried, strength)
+            return _outcome(run._replace(at=tried, penalty=following), Status.RUNNING)
+
+        def after_pulled() -> Outcome:
+            tolerance = self.innermost.tolerance(run.at.scaling)
+            following, is_over = duality_gap.after_pulled(model, penalty, run.at, tried, tolerance)
+            return _outcome(
+                run._replace(penalty=following), first_status((is_over, Status.STALLED))
+            )
+
+        case = xp.where(tried.has_value, xp.int32(penalty.is_pulled), 2)
+        return switch(case, [after_plain, after_pulled, lambda: _outcome(run, tried.status)])
+
+    def _testing(self, model: Bilevel, run: Run, claim: Array, needed: Array) -> tuple[Run, Array]:
+        """A claim of convergence stands only if there is no negative curvature to probe."""
+        optimiser = self.innermost
+        tolerance, form = optimiser.tolerance(run.at.scaling), optimiser.quadratic_form(model)
+        probes = first_probes(model, run.at, tolerance, form, needed)
+        run = run._replace(task=xp.int32(Task.SADDLE), probes=probes, ending=claim)
+        return run, first_status((~probes.go_on, claim))
+
+    def _after_probe(self, model: Bilevel, run: Run, tried: Assigned) -> Outcome:
+        run = run._replace(probes=(probes := run.probes.after(run.at, tried)))
+
+        def escaping() -> Outcome:
+            memory = self.innermost.reopened(model, self._standing(run), probes.lower, run.memory)
+            return _outcome(
+                run._replace(task=xp.int32(Task.OPTIMISER), memory=memory), Status.RUNNING
+            )
+
+        status = first_status((~probes.go_on, run.ending))
+        return cond(probes.confirm, escaping, lambda: _outcome(run, status))
+
+    def _going_on(self, model: Bilevel, run: Run, status: Array, stall: Array) -> Run:
+        """In this phase, in a later one of this attempt, or in another attempt; or else the run ends."""
+        phases, phase = run.phases, run.phases.row(run.phase)
+        if is_on_host() and status == Status.RUNNING and run.steps <= phase.steps:
+            return run
+        # Under an incentive no ending is final, and a failure only cuts the incentive short.
+        is_limited, is_sound = phase.steps < UNLIMITED, among(status, (Status.RUNNING, *_SETTLED))
+        is_over = (status != Status.RUNNING) | (run.steps > phase.steps)
+        ends_attempt = is_over & ~(is_limited & (is_sound | phase.has_incentive))
+        is_later = xp.arange(len(phases.steps)) > run.phase
+        in_attempt = phases.first(is_later & (is_sound | (phases.steps == UNLIMITED)))
+
+        following = select(ends_attempt, self._next_attempt(run, status), in_attempt)
+        record = cond(
+            ends_attempt, lambda: run.record.after_attempt(model, status, stall), lambda: run.record
+        )
+        run = run._replace(record=record)
+        enters = is_over & (following >= 0)
+        return cond(enters, lambda: self._entering(model, run, following), lambda: run)
+
+    def _next_attempt(self, run: Run, status: Array) -> Array:
+        """The first phase of the next attempt that this ending calls for, and that can be afforded."""
+        phases, used = run.phases, run.record.result.iterations
+        is_called_for = ((phases.after >> status) & 1 == 1) | run.record.has_failed(status)
+        needed = xp.where(phases.origin == Origin.NEAR_BEST, used / (run.record.ended + 1), 1)
+        is_later = phases.attempt > phases.attempt[run.phase]
+        return phases.first(is_later & is_called_for & (used + needed <= self.max_iterations))
+
+    def _entering(self, model: Bilevel, run: Run, index: Array) -> Run:
+        last, phase, x = run.phases.row(run.phase), run.phases.row(index), run.at.x
+        is_new = phase.attempt != last.attempt
+        if run.penalty is not None:
+            x = select(last.pull > 0, run.penalty.x, x)
+        origin = xp.where(is_new, 1 + phase.origin, 0)
+        points = [
+            lambda: _jolted(model, x, phase.jolt, index),
+            lambda: run.start,
+            lambda: _near(model, model.point(unknowns_of(run.record.result)), phase.attempt - 1),
+        ]
+        ahead, now = switch(origin, points), self._standing(run)
+        memory = cond(
+            is_new,
+            lambda: self.innermost.fresh(model, now, ahead),
+            lambda: self.innermost.reopened(model, now, ahead, run.memory),
+        )
+        return run._replace(
+            phase=index,
+            steps=xp.int32(0),
+            task=xp.int32(xp.where(phase.pull > 0, Task.PENALTY, Task.OPTIMISER)),
+            record=run.record._replace(result=_running(run.record.result)),
+            memory=memory,
+            penalty=run.penalty and run.penalty.reopened(ahead, keeps_centre=~is_new),
+        )
+
+
+class Strategy(Driven):
+    """A `method`, with more phases."""
+
+    if TYPE_CHECKING:  # each strategy has its own field of this name
+
+        @property
+        def method(self) -> Driven: ...
+
+    innermost = property(lambda self: self.method.innermost)
+    counted_flow = property(lambda self: self.method.counted_flow)
+    has_penalty = property(lambda self: self.method.has_penalty)
+
+    __repr__ = Method.as_call
+
+    def check(self, problem: Problem) -> None:
+        self.method.check(problem)
+
+    def iterate_shapes(self, problem: Problem) -> Shapes:
+        return self.method.iterate_shapes(problem)
+
+    def resolved(self, problem: Problem) -> "Strategy":
+        return replaced(self, method=self.method.resolved(problem))
+
+
+def _state(model: Bilevel, run: Run) -> State:
+    inner = run._replace(record=run.record._replace(result=None))
+    return State(run.record.result, model.unknowns(run.at.x), inner)
+
+
+def _outcome(run: Run, status: Any) -> Outcome:
+    return run, xp.int32(status), xp.int32(Stall.NONE)
+
+
+def _running(result: Adjustment) -> Adjustment:
+    return replaced(result, status=xp.int32(Status.RUNNING), stall=xp.int32(Stall.NONE))
+
+
+def _pulled(model: Bilevel, run: Run) -> Bilevel:
+    if run.penalty is None:
+        return model
+    return model.under(run.penalty.pulling(model.response.incentive, run.task == Task.PENALTY))
+
+
+def _after_stop(model: Bilevel, run: Run, tried: Assigned) -> Outcome:
+    record = run.record
+    is_best = tried.has_value & (xp.all(tried.x == record.best) | (tried.objective <= record.least))
+    record = cond(is_best, lambda: record.with_best(model, tried), lambda: record)
+    return _outcome(run._replace(record=record), select(tried.has_value, run.ending, tried.status))
+
+
+def _jolted(model: Bilevel, x: Vector, size: Array, draw: Array) -> Vector:
+    return cond(size > 0, lambda: model.feasible.moved(x, size * noise(len(x), draw)), lambda: x)
+
+
+def _near(model: Bilevel, x: Vector, draw: Array) -> Vector:
+    """About one spread away."""
+    low, high = (_MOST_OF_THE_WAY * limit for limit in model.feasible.region(x)[:2])
+    return model.feasible.moved(x, xp.clip(noise(len(x), draw), low, high))
