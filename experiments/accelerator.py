@@ -142,7 +142,7 @@ def compare(config: SimpleNamespace) -> Iterator[bool]:
     for job, found in in_waves(partial(prepared, config), jobs(config), *limits):
         name = f"{job.network}, {job.kind}" + f", {job.starts:,} starts" * (job.kind != "gradient")
         if isinstance(found, Failure):
-            table.add(name, "CPU" if job.on_cpu else "GPU", *[""] * 8, found.cause)
+            table.add(name, "CPU" if job.on_cpu else "the GPU's code", *[""] * 8, found.cause)
             yield found.is_late
             continue
         pace, agrees, against_cpu = found.seconds / job.starts, True, ("", "", "")

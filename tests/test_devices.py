@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -110,3 +111,19 @@ def test_a_benchmark_that_fails_or_hangs_loses_no_other_row():
         "works": "works",
     }
     assert [x.is_late for _, x in in_waves(prepare, ["works"], 0, 12)] == [True]
+
+
+def test_check_takes_a_config_that_names_a_gpu(tmp_path):
+    shutil.copytree(ROOT / "configs", tmp_path, dirs_exist_ok=True)
+    config = tmp_path / "paper.toml"
+    config.write_text('device = "gpu"\n' + config.read_text())
+    assert main(["check", str(config)]) == 0
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has a GPU")
+def test_a_platform_that_is_not_there_is_refused(tmp_path):
+    command = [sys.executable, "-m", "irmjax", "assign", PAPER, "--out", str(tmp_path)]
+    done = subprocess.run(
+        command, env=os.environ | {"JAX_PLATFORMS": "cuda"}, capture_output=True, cwd=ROOT
+    )
+    assert done.returncode == 2 and b"JAX_PLATFORMS is 'cuda'" in done.stderr

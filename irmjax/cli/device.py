@@ -5,11 +5,12 @@ import os
 import sys
 
 from irmjax.cli.config import Settings
+from irmjax.cli.options import OPTIONS
 from irmjax.errors import InputError
 
 _NO_GPU = (
-    "--device gpu: JAX finds no GPU. For an NVIDIA card, install its driver and JAX's CUDA build, "
-    'with pip install "jax[cuda12]"'
+    "JAX finds no such device. For an NVIDIA card, install its driver and JAX's CUDA build, "
+    'with pip install "jax[cuda12]"; or pass --device cpu'
 )
 
 
@@ -19,6 +20,8 @@ def wanted_device(s: Settings) -> str | None:
     A single run is a long series of small steps, and a GPU waits for the host after each. So only a
     batch goes there unasked.
     """
+    if s.command not in OPTIONS["device"].commands:  # a config may name one for other commands
+        return "cpu"
     is_batch = s.command in ("adjust", "demo") and max(s.starts, len(s.start_points)) > 1
     is_left_to_jax = is_batch or s.distributed or os.environ.get("JAX_PLATFORMS")
     return s.device or (None if is_left_to_jax else "cpu")
@@ -36,8 +39,9 @@ def running_on(device: str | None) -> contextlib.AbstractContextManager:
     import jax
 
     try:
-        is_default = device is None or jax.devices(device) == jax.devices()
-    except RuntimeError as error:
-        cause = _NO_GPU if device == "gpu" else f"--device {device}: JAX cannot use it"
-        raise InputError(f"{cause}\nJAX says: {str(error).splitlines()[0]}") from error
+        is_default = jax.devices(device) == jax.devices()
+    except (RuntimeError, AssertionError) as error:  # the latter where JAX_PLATFORMS names none
+        named = os.environ.get("JAX_PLATFORMS")
+        asked = "the device is gpu" if device == "gpu" else f"JAX_PLATFORMS is {named!r}"
+        raise InputError(f"{asked}, but {_NO_GPU}") from error
     return contextlib.nullcontext() if is_default else jax.default_device(device)

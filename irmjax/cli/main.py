@@ -37,7 +37,7 @@ exit codes:
 
 # As XLA reports it.
 _NO_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc|Cannot allocate memory")
-_OUT_OF_MEMORY = "error: out of memory: give fewer --starts, a smaller --chunk or --max-iterations, or use a machine with more"
+_OUT_OF_MEMORY = "error: out of memory: give fewer --starts, a smaller --chunk or --max-iterations, or --device cpu in place of a GPU, or use a machine with more"
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -10,6 +10,7 @@ from jax.experimental import multihost_utils
 
 from irmjax.errors import InputError
 from irmjax.numerics.arrays import Tree
+from irmjax.staging.device import on_accelerator
 
 
 def gathered(tree: Tree) -> Tree:
@@ -48,11 +49,11 @@ def from_first(tree: Tree) -> Tree:
 def require_same_shapes(tree: Any) -> None:
     """Processes that run different programs would wait for each other for ever."""
     shapes = [x.shape for x in jax.tree.leaves(tree) if eqx.is_array(x)]
-    digest = zlib.crc32(repr(shapes).encode())
+    digest = zlib.crc32(repr((shapes, on_accelerator())).encode())
     if agreed(digest, -digest) != [digest, -digest]:
         raise InputError(
-            "the processes of this job have problems of different sizes: give each the same "
-            "files, settings and starts"
+            "the processes of this job have problems of different sizes, or different kinds of "
+            "device: give each the same files, settings and starts"
         )
 
 

@@ -49,6 +49,11 @@ def free_bytes() -> float:
 
 
 def device_name() -> str:
+    n_processes = jax.process_count()
+    return _kind_of_device() + f", in each of {n_processes} processes" * (n_processes > 1)
+
+
+def _kind_of_device() -> str:
     device = default_device()
     if device.platform != "cpu":
         return f"GPU, {device.device_kind}"

@@ -84,8 +84,9 @@ def most_promising(merged: Merged, score: PerRoute, size: int) -> Merged:
     grade = jnp.minimum(bits.max() - bits, _GRADES - 1)
     grade = jnp.where(jnp.arange(n_routes) < merged.count, grade, _GRADES)
     better = running_total(jnp.zeros(_GRADES, jnp.int32).at[grade].add(1, mode="drop"))
-    last = (better <= size).sum(dtype=jnp.int32)
-    room = size - jnp.where(better <= size, better, 0).max()
+    # With 32 bits here, LLVM aborts on two lanes of eight routes where the CPU has AVX-512.
+    last = (better <= size).sum(dtype=jnp.int64)
+    room = size - jnp.where(better <= size, better, 0).max().astype(jnp.int64)
     chosen = (grade < last) | ((grade == last) & (running_total(grade == last) <= room))
     kept, number = positions(chosen & (grade < _GRADES), n_routes)
     stays = chosen.at[merged.cycle].get(mode="fill", fill_value=False)
