@@ -72,7 +72,7 @@ def launched(problem: irmjax.Problem, method: Method, lanes: int) -> tuple[int, 
 
 def _prepared(problem: irmjax.Problem, method: Method) -> tuple[Method, Any]:
     batch = Batch(lambda _: problem, None, method)
-    return batch.with_routes(np.zeros(0, int), np.zeros(0)).shared[:2]
+    return batch.with_pool(np.zeros(0, int), np.zeros(0)).shared[:2]
 
 
 def _tallied(program: Any, arguments: list) -> tuple[list, Any]:

@@ -21,6 +21,7 @@ class Status(IntEnum):
     NO_SECOND_DERIVATIVE = 12
     POOL_TOO_SMALL = 13
     SADDLE = 14
+    STALE_ROUTES = 15
 
     @property
     def converged(self) -> bool:
@@ -54,6 +55,8 @@ _MESSAGES = {
     "has no room for them; pass demand.with_room(2), or give Interior more samples",
     Status.SADDLE: "not converged: this is a saddle, from which the objective falls on both sides; "
     "give it to the default method as its start",
+    Status.STALE_ROUTES: "not converged: many trips would gain by routes that the Logit lacks; "
+    "call outside jit and vmap, where it renews them, or build it for these costs and trips",
 }
 
 

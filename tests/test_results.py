@@ -42,7 +42,7 @@ def test_results_save_and_load(tmp_path):
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(irmjax.InputError, match="result.npz.*damaged"):
         irmjax.load_result(path)
-    np.savez(path, format_version=5)
+    np.savez(path, format_version=6)
     with pytest.raises(irmjax.InputError, match="newer irmjax"):
         irmjax.load_result(path)
 

@@ -88,7 +88,7 @@ class LinearModel(eqx.Module):
 
 def linear_model(problem: Problem, result: Adjustment) -> LinearModel:
     require_own_result(problem, result)
-    x, level = floats(unknowns_of(result)), problem.equilibrium
+    x, level = floats(unknowns_of(result)), problem.with_routes(result).equilibrium
     network, demand = problem.inputs(x)
     solved = assign(network, demand, equilibrium=level)
     model = linear_model_at(level, network, demand, solved, problem.reads()[1])
@@ -110,9 +110,8 @@ def linear_model_at(
 ) -> LinearModel:
     if not solved.converged:
         raise InputError(f"the matrix's equilibrium is {Status(int(solved.status)).message}")
-    assignment = Assignment.of(
-        lower_level(level, network, demand), network, fitted_room(demand, solved)
-    )
+    level = lower_level(level, network, demand).with_routes(network, demand, solved.route_costs)
+    assignment = Assignment.of(level, network, fitted_room(demand, solved))
     while (found := assignment.linearise(solved)).status == Status.OUT_OF_CAPACITY:
         assignment = assignment.with_demand(assignment.demand.with_room(2))
     if found.status != Status.CONVERGED:

@@ -48,6 +48,7 @@ def check_problem(
     """
     start = np.asarray(problem.start)
     solved = _solve(*problem.inputs(start), equilibrium=problem.equilibrium)
+    problem = problem.with_routes(solved)
     # Steps are in proportion to trips, which keeps them positive; other unknowns may be zero.
     size = (
         start if problem.unknowns is None else np.less(problem.lower, problem.upper) * problem.scale

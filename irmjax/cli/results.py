@@ -129,9 +129,12 @@ class Publisher:
                 note("--uncertainty", str(error))
         if math.isfinite(found.best.objective) and not outcome.stopped_by and usage_files(s):
             each = each_scenario(*problem.inputs(unknowns_of(found.best)))
-            for folder, (network, _) in zip(self.folders, each, strict=True):
+            parts = parts_of(problem.with_routes(found.best))
+            for folder, part, (network, _) in zip(self.folders, parts, each, strict=True):
                 trips = folder.matrix(found.best.demand).trips
-                write_usage(folder.output, s, folder.inputs, problem.equilibrium, network, trips)
+                write_usage(
+                    folder.output, s, folder.inputs, part.problem.equilibrium, network, trips
+                )
         if math.isfinite(found.best.objective):
             self._write_comparisons(problem, _compared(problem, outcome, estimate))
         criteria = self._criteria.get("")

@@ -39,7 +39,8 @@ def write_usage(
     if s.skims:  # they cover pairs without trips too
         demand = demand.padded(inputs.network, zones)
     if isinstance(level := single_level(level), Logit) and (s.skims or s.periods):
-        level = Logit(inputs.network, demand, level.scale)
+        on_these_cells = Logit(inputs.network, demand, level.scale)
+        level = on_these_cells.with_routes(inputs.network, demand, level.route_costs)
     demand = demand.with_trips(np.pad(trips, (0, demand.n_cells - len(trips))))
     usage = Usage.at(network, demand, level)
     if not usage.solved.converged:

@@ -64,20 +64,31 @@ def assign(
         floats(max(default_gap, level.finest_gap(network)) if gap is None else gap),
         indices(default_rounds if max_rounds is None else max_rounds),
     )
-    task = Assignment.of(level, network, demand)
+    task, result = _solved(Assignment.of(level, network, demand), warm_start, limits)
+    if not is_traced(result) and result.status == Status.STALE_ROUTES:
+        level = level.with_routes(network, demand, level.route_costs_for(network, demand))
+        task, result = _solved(Assignment.of(level, network, demand), result, limits)
+    if not is_traced(task):
+        return replaced(result, route_costs=level.route_costs)
+    result = replaced(task.differentiable(result), route_costs=level.route_costs)
+    if known_to_be_coupled(network.cost, network.n_links):
+        return no_derivative(result, InputError, COUPLED)
+    return result
 
+
+def _solved(
+    task: Assignment, warm_start: Equilibrium | None, limits: tuple[Any, Any]
+) -> tuple[Assignment, Equilibrium]:
+    """With a route store that grows if it can, and with any fixed routes checked."""
     for _ in range(MAX_GROWTHS + 1):
         task, start = _fitted_start(task, warm_start)
         result = frozen(frozen(task).solve(*frozen((start, *limits))))
         if is_traced(result) or int(result.status) != Status.OUT_OF_CAPACITY:
             break
         task, warm_start = task.with_demand(task.demand.with_room(2)), result
-    if not is_traced(task):
-        return result
-    result = task.differentiable(result)
-    if known_to_be_coupled(network.cost, network.n_links):
-        return no_derivative(result, InputError, COUPLED)
-    return result
+    if task.level.route_costs is None:
+        return task, result
+    return task, replaced(result, status=frozen(task).unless_stale(result.status, result.cost))
 
 
 def lower_level(given: Any, network: Network, demand: Demand) -> LowerLevel:

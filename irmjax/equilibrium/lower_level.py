@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from irmjax.errors import InputError
 from irmjax.network.costs import Links, Surcharged
@@ -36,6 +36,7 @@ class Equilibrium(Displayed, SplitFlows):
         status: a `Status` as an integer.
         routes: whatever else the solver keeps for a warm start.
         split: with classes or turns, what `class_flow` and `turn_flow` are read from.
+        route_costs: under logit, the costs at which its routes were chosen.
     """
 
     flow: Links
@@ -47,6 +48,7 @@ class Equilibrium(Displayed, SplitFlows):
     routes: Any = None
     split: PerWay | None = None
     proportional: Any = None
+    route_costs: Any = None
 
     @property
     def converged(self) -> Array:
@@ -135,7 +137,15 @@ class LowerLevel(eqx.Module):
         """If the level keeps to a fixed set of routes, the costs at which those were chosen."""
         return None
 
-    def with_routes(self, network: Network, demand: Demand, route_costs: Array) -> "LowerLevel":
+    def is_stale(self, network: Network, demand: Demand, cost: Links) -> Bool[Array, ""]:
+        """Whether, at these link costs, a noticeable share of the trips would leave its routes."""
+        return jnp.array(False)
+
+    def route_costs_for(self, network: Network, demand: Demand) -> Array | None:
+        """The `route_costs` of a level built for this network and demand. This runs outside `jit`."""
+        return None
+
+    def with_routes(self, network: Network, demand: Demand, route_costs: Any) -> "LowerLevel":
         """With the routes that it would choose at these `route_costs`. This runs outside `jit`."""
         return self
 

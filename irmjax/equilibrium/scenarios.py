@@ -27,8 +27,16 @@ class EachScenario(LowerLevel):
     knows_routes = property(lambda self: self.level.knows_routes)  # type: ignore[assignment]
     route_costs = property(lambda self: self.level.route_costs)  # type: ignore[assignment]
 
+    def is_stale(self, network: Any, demand: Any, cost: Links) -> Any:
+        rows = cost.reshape(len(network.scenarios), -1)
+        return self._each("is_stale", network, demand, [rows]).any()
+
+    def route_costs_for(self, network: Any, demand: Any) -> Any:
+        return self.level.route_costs_for(network, demand)
+
     def with_routes(self, network: Any, demand: Any, route_costs: Any) -> LowerLevel:
-        return EachScenario(self.level.with_routes(network, demand, route_costs))
+        level = self.level.with_routes(network, demand, route_costs)
+        return self if level is self.level else EachScenario(level)
 
     def with_routes_of(self, other: Any) -> LowerLevel:
         return EachScenario(self.level.with_routes_of(other.level))

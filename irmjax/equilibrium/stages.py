@@ -4,22 +4,24 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Int
 
 from irmjax.equilibrium.lower_level import Equilibrium, Linearisation, LowerLevel
 from irmjax.equilibrium.scenarios import single_level
-from irmjax.network.costs import Incentive, Modified, Surcharged, traced_cost
+from irmjax.network.costs import Incentive, Links, Modified, Surcharged, traced_cost
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
 from irmjax.network.schedule import for_this_device
-from irmjax.numerics.arrays import Scalar, replaced
+from irmjax.numerics.arrays import Scalar, first_status, replaced
 from irmjax.staging.closures import Keyed, is_own, traced, vector
 from irmjax.staging.host import HostModule
 from irmjax.staging.stages import compiled
+from irmjax.status import Status
 
 _SETTINGS = "smooth", "symmetric", "error_per_gap", "rough", "knows_routes"
 # Methods that a trace of `load` or `solve` does not cover.
 _OTHER_METHODS = """unsolved differentiable route_choice linearise derivative fixed_shares
-load_split load_derivative""".split()
+load_split load_derivative is_stale""".split()
 
 
 class Assignment(HostModule):
@@ -76,11 +78,21 @@ class Assignment(HostModule):
 
     def solve(self, start: Equilibrium, gap: Scalar, max_rounds: Any) -> Equilibrium:
         # The split is worked out afresh, so leaving it out lets cold and warm solves share their code.
-        return self._solve(replaced(start, split=None, proportional=None), gap, max_rounds)
+        return self._solve(
+            replaced(start, split=None, proportional=None, route_costs=None), gap, max_rounds
+        )
 
     @compiled
     def _solve(self, start: Equilibrium, gap: Scalar, max_rounds: Any) -> Equilibrium:
         return self.level.solve(self.network, self.demand, start, gap, max_rounds)
+
+    @compiled
+    def unless_stale(self, status: Array, cost: Links) -> Int[Array, ""]:
+        """The status, or STALE_ROUTES in place of convergence if the routes do not suit these costs."""
+        is_stale = self.level.is_stale(self.network, self.demand, cost)
+        return first_status(
+            (is_stale & (status <= Status.CONVERGED_AT_KINK), Status.STALE_ROUTES), (True, status)
+        )
 
     @compiled
     def linearise(self, solved: Equilibrium) -> Linearisation:

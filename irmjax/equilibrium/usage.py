@@ -76,6 +76,7 @@ class Usage(eqx.Module):
         if isinstance(level, Wardrop) and network.layout is None:
             level = Wardrop(always_splits=True)
         solved = assign(network, demand, equilibrium=level, **options)
+        level = level.with_routes(network, demand, solved.route_costs)
         return cls(Assignment.of(level, network, demand), solved)
 
     def select(self, ways: Iterable[int]) -> Selection:

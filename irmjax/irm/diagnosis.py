@@ -103,7 +103,8 @@ def _faults_of_F(
         _Sample(xp.array(t, float), point.objective, _slope(point, dx, dy))
         for t, point in enumerate((at, tried))
     )
-    done, bend_before, a, b = while_loop(is_uneven, halved, (xp.int32(0), xp.zeros(()), *ends))
+    start: tuple = xp.int32(0), xp.zeros(()), *ends
+    done, bend_before, a, b = while_loop(is_uneven, halved, start)
     (bend, mismatch), stays = errors(a, b), done == _HALVINGS
     # On so short a piece, the rounding of F shows as a mismatch too.
     rounding = _ROUNDING * xp.abs(a.value) / (b.t - a.t)

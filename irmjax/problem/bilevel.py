@@ -96,6 +96,7 @@ class Bilevel(HostModule):
             stall=xp.int32(Stall.NONE),
             split=None if layout is None else xp.full(layout.allowed.shape, xp.nan, float),
             failed_restarts=xp.int32(0),
+            route_costs=fetched(at.level.route_costs),
         )
 
     def answer_at(

@@ -13,8 +13,8 @@ from irmjax.numerics.cg import Vector
 from irmjax.numerics.display import as_call
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.problem import Problem
-from irmjax.problem.result import Adjustment, Shapes, keeping
-from irmjax.staging.host import HostModule, fetched, on_host, xp
+from irmjax.problem.result import Adjustment, Shapes, keeping, unknowns_of
+from irmjax.staging.host import HostModule, cond, fetched, on_host, xp
 from irmjax.staging.stages import is_eager
 from irmjax.status import Status
 
@@ -87,7 +87,14 @@ class Method(HostModule):
 
     def finish(self, model: Bilevel, state: State) -> State:
         """The work that follows the last step. It leaves a run in progress as it is."""
-        return state
+        if (result := state.result).route_costs is None:
+            return state
+
+        def checked() -> Array:
+            answer = model.response.assignment(model.point(unknowns_of(result)))
+            return fetched(answer.unless_stale(result.status, result.cost))
+
+        return state.with_status(cond(result.converged, checked, lambda: result.status))
 
     @abc.abstractmethod
     def begin(self, model: Bilevel, x: Vector, result: Adjustment) -> State:

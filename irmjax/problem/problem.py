@@ -118,6 +118,11 @@ class Problem(eqx.Module):
         """The same problem under another objective. Works under `jit` and `vmap`."""
         return replaced(self, objective=as_term(objective))
 
+    def with_routes(self, result: Any) -> "Problem":
+        """The same problem, on the logit routes that a result of it ended with. Call it outside `jit`."""
+        level = self.equilibrium.with_routes(self.network, self.prior, result.route_costs)
+        return replaced(self, equilibrium=level)
+
     def values(self, x: Vector) -> Any:
         """The unknowns as their pytree; None if they are just the cells."""
         return None if self.unknowns is None else self.unknowns.values(x)

@@ -68,7 +68,8 @@ class Adjustment(Displayed, SplitFlows):
 
     `status` is a `Status` as an integer, and `message` says it in words, with the cause of a stall.
     `unknowns` holds the values of the problem's `Unknowns`, if it has any. `failed_restarts`
-    counts the restarts that met a point which could not be assigned or evaluated.
+    counts the restarts that met a point which could not be assigned or evaluated. Under logit,
+    `route_costs` are the costs at which its routes were chosen; see `Problem.with_routes`.
     """
 
     demand: Cells
@@ -85,6 +86,7 @@ class Adjustment(Displayed, SplitFlows):
     stall: Any = 0
     split: PerWay | None = None
     failed_restarts: Any = 0
+    route_costs: Any = None
 
     @property
     def converged(self) -> Array:

@@ -13,7 +13,7 @@ from irmjax.equilibrium.assign import MAX_GROWTHS
 from irmjax.errors import InputError, require_count
 from irmjax.irm.method import IRM
 from irmjax.limits import MOST_ITERATIONS, MOST_STARTS, require_memory
-from irmjax.numerics.arrays import among, floats, replaced, select
+from irmjax.numerics.arrays import among, floats, frozen, is_traced, replaced, select
 from irmjax.numerics.chunks import batch_max
 from irmjax.numerics.display import Displayed, described
 from irmjax.problem.bilevel import Bilevel
@@ -94,10 +94,7 @@ def adjust(
         if callback or resume:
             raise InputError("callback and resume work only outside jit and vmap")
         kept = tuple(method.iterate_shapes(problem).items()) if keep_iterates else ()
-        return with_derivative(
-            model,
-            lambda: _solve(method, model, first_pool(method, model, problem.start), start, kept),
-        )
+        return _transformed(problem, method, model, start, kept)
     progress = _run(batch, np.asarray(start)[None], None, callback, resume, keep_iterates)
     return jax.device_put(jax.tree.map(lambda x: x[0], progress.results))
 
@@ -200,6 +197,28 @@ def _checked(problem: Problem, method: Any) -> Method:
     return method
 
 
+def _transformed(
+    problem: Problem, method: Method, model: Bilevel, start: Array, kept: tuple
+) -> Adjustment:
+    """`adjust` as one program. Under `grad` alone its status can be read, so routes can be renewed."""
+
+    def solved(model: Bilevel, start: Array) -> Adjustment:
+        return with_derivative(
+            model,
+            lambda: _solve(method, model, first_pool(method, model, problem.start), start, kept),
+        )
+
+    result = solved(model, start)
+    for _ in range(MAX_GROWTHS):
+        if is_traced(status := frozen(result.status)) or status != Status.STALE_ROUTES:
+            break
+        answer = frozen(unknowns_of(result))
+        route_costs = problem.equilibrium.route_costs_for(*problem.inputs(answer))
+        problem = problem.with_routes(replaced(result, route_costs=route_costs))
+        result = solved(Bilevel(problem), answer)
+    return result
+
+
 @compiled
 def _solve(method: Any, model: Bilevel, pool: Any, start: Array, kept: tuple) -> Adjustment:
     def solved(pool: Any, start: Array, so_far: Adjustment) -> State:
@@ -246,7 +265,10 @@ def _run(
             f"resume holds starts of shape {resume.iterates.shape}, not {starts.shape}"
         )
     method, model, _ = batch.shared
-    progress = resumed_progress(resume, method) if resume else fresh_progress(model, method, starts)
+    if resume:
+        progress = resumed_progress(resume, method, batch.first.equilibrium.route_costs)
+    else:
+        progress = fresh_progress(model, method, starts)
     if keep_iterates:
         progress.results = keeping(progress.results, method.iterate_shapes(batch.first))
     return drive(batch, progress, chunk, callback)

@@ -53,7 +53,7 @@ class Batch:
 
     @cached_property
     def first(self) -> Problem:
-        return self._problem(self.rows(0))
+        return self.problem(0)
 
     @property
     def shared(self) -> Shared:
@@ -65,17 +65,16 @@ class Batch:
     def with_more_room(self) -> "Batch":
         return dataclasses.replace(self, room=2 * self.room, pool=None)
 
-    def as_in_first_process(self) -> "Batch":
-        """With the routes that the first process of a job fixed its lower level on."""
-        problem = self.first
-        if jax.process_count() == 1 or (own := problem.equilibrium.route_costs) is None:
-            return self
-        level = problem.equilibrium.with_routes(problem.network, problem.prior, from_first(own))
-        return dataclasses.replace(self, level=level)
+    def problem(self, member: int) -> Problem:
+        return self._problem(self.rows(member))
 
-    def with_routes(
-        self, members: np.ndarray, iterates: np.ndarray, in_job: bool = False
-    ) -> "Batch":
+    def with_fixed_routes(self, route_costs: Any) -> "Batch":
+        """With every member's lower level on the routes of these costs."""
+        problem = self.first
+        level = problem.equilibrium.with_routes(problem.network, problem.prior, route_costs)
+        return self if level is problem.equilibrium else dataclasses.replace(self, level=level)
+
+    def with_pool(self, members: np.ndarray, iterates: np.ndarray, in_job: bool = False) -> "Batch":
         """With a pool that holds the routes of these members at their iterates.
 
         If the batch is shared `in_job`, every process takes the first one's pool.

@@ -117,10 +117,10 @@ class Lanes:
         states = _advance(
             (self._shared, spread(limits, split=False)), draws, self._lockstep, states
         )
-        if not self._shared.method.shares_routes:
+        if not self._shared.method.shares_routes and states.result.route_costs is None:
             return states
         jax.block_until_ready(states)  # or a wait for the next program would hide this one's time
-        # Each lane now assigns on routes of its own, which a CPU does faster in turn.
+        # Each lane now searches for routes of its own, which a CPU does faster in turn.
         return _finish(self._shared, draws, self._lockstep and on_accelerator(), states)
 
     def _draws(self, lanes: np.ndarray) -> Any:

@@ -61,9 +61,14 @@ def fresh_progress(model: Bilevel, method: Method, starts: np.ndarray) -> Progre
     return Progress(results, np.array(starts))
 
 
-def resumed_progress(earlier: Progress, method: Method) -> Progress:
-    """A copy in which every start that was cut short runs again, with room for its history."""
+def resumed_progress(earlier: Progress, method: Method, route_costs: Any) -> Progress:
+    """A copy in which every start that was cut short runs again, with room for its history.
+
+    Starts that name no routes are on those of the problem, which has these `route_costs`.
+    """
     results = jax.tree.map(np.array, earlier.results)
+    if results.route_costs is None and route_costs is not None:
+        results = replaced(results, route_costs=np.stack([route_costs] * len(results.status)))
     counts = {name: getattr(results, name) for name in ("stall", "failed_restarts")}
     results = replaced(
         results, **{k: np.full(results.status.shape, x, np.int32) for k, x in counts.items()}

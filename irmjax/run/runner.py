@@ -17,6 +17,7 @@ from irmjax.run.lanes import ALL_STEPS, Alone, Lanes, TooLarge
 from irmjax.run.plan import is_tiny, plan_of
 from irmjax.run.processes import connect, require_same_shapes
 from irmjax.run.progress import Callback, Progress, fresh_progress
+from irmjax.run.renewal import on_one_set, renew
 from irmjax.staging.stages import compile_seconds, peak_bytes
 from irmjax.status import WANT_ROUTES, Status
 
@@ -34,25 +35,45 @@ def drive(
     callback = callback and _holding_its_stop(callback)
     if len(status) > 1:
         connect()
-        batch = batch.as_in_first_process()
+    renewals = np.zeros(len(status), int)
+    while True:
+        batch, stop = _run_with_room(
+            on_one_set(batch, progress), progress, chunk, callback, compiled_before
+        )
+        stale = np.flatnonzero((status == Status.STALE_ROUTES) & (renewals < MAX_GROWTHS))
+        if stop != Status.RUNNING:
+            status[np.isin(status, [Status.RUNNING, Status.STALE_ROUTES, *_NEED_ROUTES])] = stop
+        if stop != Status.RUNNING or not len(stale):
+            return progress
+        renewals[stale[0]] += 1
+        renew(batch, progress, stale)
+
+
+def _run_with_room(
+    batch: Batch,
+    progress: Progress,
+    chunk: int | None,
+    callback: Callback | None,
+    compiled_before: float,
+) -> tuple[Batch, int]:
+    """Run the pending starts, and again with a larger store or pool for those that need one."""
+    status, stop = progress.results.status, int(Status.RUNNING)
     for growth in range(MAX_GROWTHS + 1):
         short_of_routes = np.flatnonzero(np.isin(status, WANT_ROUTES))
         if growth and (status == Status.OUT_OF_CAPACITY).any():
             batch = batch.with_more_room()
         status[np.isin(status, _NEED_ROUTES)] = Status.RUNNING
-        if not (status == Status.RUNNING).any():
+        if stop != Status.RUNNING or not (status == Status.RUNNING).any():
             break
         with one_blas_thread():
-            batch = batch.with_routes(short_of_routes, progress.iterates, in_job=len(status) > 1)
+            batch = batch.with_pool(short_of_routes, progress.iterates, in_job=len(status) > 1)
             stop = _run_pending(batch, progress, chunk, callback, compiled_before)
-        if stop != Status.RUNNING:
-            status[np.isin(status, [Status.RUNNING, *_NEED_ROUTES])] = stop
-    return progress
+    return batch, stop
 
 
 def compile_ahead(problem: Problem, method: Method, starts: np.ndarray) -> int:
     """Compile what a batch of these starts will run, without running it. Returns its lanes."""
-    batch = Batch(lambda _: problem, None, method).with_routes(np.zeros(0, int), starts)
+    batch = Batch(lambda _: problem, None, method).with_pool(np.zeros(0, int), starts)
     progress = fresh_progress(batch.shared.model, batch.shared.method, starts)
     plan = plan_of(batch, len(starts), None)
     while True:

@@ -5,13 +5,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from irmjax.equilibrium.assign import assign
 from irmjax.equilibrium.logit.bushes import Members, grow_bushes, stacked
 from irmjax.equilibrium.logit.loading import Loading
 from irmjax.equilibrium.lower_level import Derivative, Equilibrium, RouteChoice
 from irmjax.equilibrium.routes.dial import Bushes, Choices, Stretches
+from irmjax.equilibrium.routes.shortest import least_costs
 from irmjax.errors import InputError
 from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Demand
@@ -19,17 +20,24 @@ from irmjax.network.joined import JoinedNetwork, each_scenario
 from irmjax.network.network import Network
 from irmjax.network.routing import PerWay
 from irmjax.network.ways import Flows, Ways
-from irmjax.numerics.arrays import Scalar, floats, is_traced, replaced
+from irmjax.numerics.arrays import Scalar, floats, frozen, is_traced, replaced
 from irmjax.numerics.columns import in_columns
 from irmjax.status import Status
+
+# Routes are stale if this share of the trips would gain clearly by a route outside them.
+_NOTICEABLE_SHARE = 0.01
+# A gain is clear if it exceeds this share of the trip's cost, and this many times 1 / scale. At
+# that the new route would take 88% of its pair's trips.
+_CLEAR_SHARE_OF_COST, _CLEAR_UTILITY = 0.05, 2.0
 
 
 class Logit(Loading):
     """Each pair's trips split over its routes in proportion to exp(-scale · cost).
 
     An origin's routes are those whose links all lead away from it, or lie on no loop, at Wardrop's
-    equilibrium of `demand`. They stay fixed, which keeps flows smooth and free of loops. Build it
-    outside `jit`; it then serves any trips and costs on the same cells and links. On the
+    equilibrium of `demand`. That keeps flows smooth and free of loops. Build it outside `jit`; it
+    then serves any trips and costs on the same cells and links. A solve whose answer would send
+    many trips by other routes chooses them afresh, or under `jit` says that they are stale. On the
     network and demand of `Scenarios`, each scenario has routes of its own.
 
     Args:
@@ -55,13 +63,11 @@ class Logit(Loading):
             raise InputError("build Logit outside jit and grad; with_scale changes its scale there")
         if solved.status == Status.INVALID_VALUE:
             raise InputError(f"Logit finds no routes: {Status.INVALID_VALUE.message}")
-        scenarios = [Ways(*own) for own in each_scenario(network, demand)]
-        costs = zip(scenarios, solved.cost.reshape(len(scenarios), -1), strict=True)
-        self._route_costs = floats([np.asarray(_way_costs(*own)) for own in costs])
+        self._route_costs = _route_costs(network, demand, solved)
         self.bushes, self.members = _routes_at(network, demand, self._route_costs)
         flow, is_joined = network.order.sort(solved.flow), isinstance(network, JoinedNetwork)
-        self.wardrop_flow = flow.reshape(len(scenarios), -1) if is_joined else flow
-        self._built_for = _outline(scenarios[0].network, scenarios[0].demand)
+        self.wardrop_flow = flow.reshape(len(self._route_costs), -1) if is_joined else flow
+        self._built_for = _outline(*each_scenario(network, demand)[0])
 
     def with_scale(self, scale: Any) -> "Logit":
         """The same routes at another scale. Works under `jit`, `vmap` and `grad`."""
@@ -71,9 +77,24 @@ class Logit(Loading):
     def route_costs(self) -> Array:
         return self._route_costs
 
-    def with_routes(self, network: Network, demand: Demand, route_costs: Array) -> "Logit":
-        bushes, members = _routes_at(network, demand, route_costs)
-        return replaced(self, bushes=bushes, members=members, _route_costs=route_costs)
+    def is_stale(self, network: Network, demand: Demand, cost: Links) -> Bool[Array, ""]:
+        ways = Ways(network, demand)
+        expected, least = _LogitChoice(self, ways, cost).choices.expected, least_costs(ways, cost)
+        gains = expected - least > jnp.maximum(
+            _CLEAR_SHARE_OF_COST * least, _CLEAR_UTILITY / self.scale
+        )
+        trips = ways.trips_in(demand.trips) * demand.canonical_pairs.routed
+        return (trips * gains).sum() > _NOTICEABLE_SHARE * trips.sum()
+
+    def route_costs_for(self, network: Network, demand: Demand) -> Array:
+        network, demand = frozen((network, demand))
+        return _route_costs(network, demand, assign(network, demand))
+
+    def with_routes(self, network: Network, demand: Demand, route_costs: Any) -> "Logit":
+        if route_costs is None or _may_be_equal(route_costs, self._route_costs):
+            return self
+        bushes, members = _routes_at(*frozen((network, demand)), route_costs)
+        return replaced(self, bushes=bushes, members=members, _route_costs=floats(route_costs))
 
     def with_routes_of(self, other: "Logit") -> "Logit":
         names = "bushes", "members", "_route_costs"
@@ -90,7 +111,8 @@ class Logit(Loading):
 
     def in_scenario(self, k: Array) -> "Logit":
         own = {x: getattr(self, x) for x in ("bushes", "members", "wardrop_flow")}
-        return replaced(self, **jax.tree.map(lambda rows: rows[k], own))
+        own = jax.tree.map(lambda rows: rows[k], own)
+        return replaced(self, **own, _route_costs=self._route_costs[k][None])
 
     def unsolved(self, network: Network, demand: Demand) -> Equilibrium:
         return replaced(
@@ -152,6 +174,12 @@ class _LogitChoice(RouteChoice):
 
     def _along(self, values: PerWay) -> Stretches:
         return self._logit.members.along_stretches(values.ravel())
+
+
+def _route_costs(network: Network, demand: Demand, wardrop: Equilibrium) -> Array:
+    scenarios = [Ways(*own) for own in each_scenario(network, demand)]
+    costs = zip(scenarios, wardrop.cost.reshape(len(scenarios), -1), strict=True)
+    return floats([np.asarray(_way_costs(*own)) for own in costs])
 
 
 def _routes_at(network: Network, demand: Demand, route_costs: Array) -> tuple[Bushes, Members]:

@@ -16,10 +16,12 @@ from jaxtyping import Array, Int
 
 from irmjax.equilibrium.routes import native_shortest as native
 from irmjax.equilibrium.routes.incidence import lower_at
+from irmjax.network.costs import Links
 from irmjax.network.demand import Cells, Pairs
 from irmjax.network.elimination import Elimination, ends_of
 from irmjax.network.graph import Graph
 from irmjax.network.schedule import Rows, Schedule
+from irmjax.network.ways import Ways
 from irmjax.numerics.arrays import Scalar
 from irmjax.numerics.chunks import items_at_once, round_up, take
 from irmjax.numerics.native import on_cpu
@@ -87,6 +89,14 @@ def shortest_trees(
     least = take(jnp.concatenate(at_sinks, axis=1), (pairs.sink_row, row))
     least = jnp.where(pairs.routed, least * unit, 0)
     return Trees(least, last_link, distance, whole, unit, n_origins)
+
+
+def least_costs(ways: Ways, link_cost: Links) -> Cells:
+    """Each cell's least cost on any route that is open to it, in canonical order."""
+    routing = ways.routing
+    cost = routing.on_arcs(ways.links_in(link_cost) + ways.fixed_costs())
+    cost, pairs = jnp.where(routing.usable, cost, 0), ways.demand.canonical_pairs
+    return shortest_trees(routing.graph, pairs, cost, jnp.inf, routing.usable).least_cost
 
 
 def _grow(

@@ -14,7 +14,8 @@ from irmjax.errors import InputError
 from irmjax.io.files import replacing
 from irmjax.problem.result import Adjustment, History
 
-_APART = "history", "unknowns", "split"
+_OPTIONAL = "split", "route_costs"
+_APART = "history", "unknowns", *_OPTIONAL
 _FIGURES = [f.name for f in dataclasses.fields(Adjustment) if f.name not in _APART]
 _ADDED_LATER = "stall", "failed_restarts"
 _HISTORY = [f.name for f in dataclasses.fields(History)]
@@ -46,16 +47,22 @@ def opened_archive(path: Path, what: str, newest: int) -> Iterator[Mapping[str, 
 
 def adjustment_arrays(result: Adjustment) -> dict[str, Any]:
     """All but the unknowns."""
-    arrays = {name: getattr(result, name) for name in _FIGURES} | split_array(result)
+    arrays = {name: getattr(result, name) for name in _FIGURES} | optional_arrays(result)
     return arrays | {f"history_{k}": x for k, x in vars(result.history).items() if x is not None}
 
 
-def split_array(result: Any) -> dict[str, Any]:
-    return {} if result.split is None else {"split": result.split}
+def optional_arrays(result: Any) -> dict[str, Any]:
+    return {name: x for name in _OPTIONAL if (x := getattr(result, name)) is not None}
+
+
+def stored_optional_arrays(stored: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: stored.get(name) for name in _OPTIONAL}
 
 
 def adjustment_from(stored: Mapping[str, Any], unknowns: Any = None) -> Adjustment:
     history = History(**{k: stored[f"history_{k}"] for k in _HISTORY if f"history_{k}" in stored})
     figures: dict[str, Any] = dict.fromkeys(_ADDED_LATER, np.zeros_like(stored["status"]))
     figures |= {name: stored[name] for name in _FIGURES if name in stored or name not in figures}
-    return Adjustment(history=history, unknowns=unknowns, split=stored.get("split"), **figures)
+    return Adjustment(
+        history=history, unknowns=unknowns, **stored_optional_arrays(stored), **figures
+    )

@@ -19,7 +19,7 @@ from irmjax.io.stored.results import arrays_with_unknowns, stored_adjustment
 from irmjax.problem.spreads import Spreads
 from irmjax.run.progress import Progress
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # What runs of older versions had, without saying so.
 _IMPLIED = {
     "equilibrium": "wardrop",

@@ -14,7 +14,8 @@ from irmjax.io.stored.archive import (
     adjustment_arrays,
     adjustment_from,
     opened_archive,
-    split_array,
+    optional_arrays,
+    stored_optional_arrays,
     write_archive,
 )
 from irmjax.numerics.arrays import require_x64
@@ -22,7 +23,7 @@ from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment
 from irmjax.run.adjust import MultiStart
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _EQUILIBRIUM = "flow", "cost", "pair_time", "relative_gap", "rounds", "status"
 
 Result = Adjustment | MultiStart | Equilibrium
@@ -32,7 +33,7 @@ def save_result(path: Any, result: Result) -> None:
     """Write an `Adjustment`, a `MultiStart`, or an `Equilibrium` less its routes, as an .npz file."""
     arrays: dict[str, Any]
     if isinstance(result, Equilibrium):
-        arrays = {name: getattr(result, name) for name in _EQUILIBRIUM} | split_array(result)
+        arrays = {name: getattr(result, name) for name in _EQUILIBRIUM} | optional_arrays(result)
     elif isinstance(result, MultiStart):
         arrays = arrays_with_unknowns(result.results)
         arrays |= {"group": result.group, "best_start": result.best_start}
@@ -54,7 +55,7 @@ def load_result(path: Any, problem: Problem | None = None) -> Result:
     require_x64()
     with opened_archive(Path(path), "saved result", FORMAT_VERSION) as stored:
         if (kind := str(stored["kind"])) == "Equilibrium":
-            arrays = {name: stored[name] for name in _EQUILIBRIUM} | {"split": stored.get("split")}
+            arrays = {name: stored[name] for name in _EQUILIBRIUM} | stored_optional_arrays(stored)
             return Equilibrium(**jax.device_put(arrays))
         results = jax.device_put(stored_adjustment(path, stored, problem))
         if kind == "Adjustment":
