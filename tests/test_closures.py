@@ -138,6 +138,27 @@ def test_assign_and_its_derivative_see_it_too(kind):
         assert_allclose(slope, 0.5 if "cost" in kind else 1 / (1 + Notebook.W))
 
 
+@pytest.mark.parametrize("kind", ["function", "term", "unknowns"])
+def test_value_and_gradient_sees_it_too(kind):
+    reduced = irmjax.ReducedObjective(CASES[kind][0]())
+    for Notebook.W in 1.0, 3.0:
+        w, x = Notebook.W, reduced.start + 2
+        first_road = 50 - w * x[0] / 2
+        expected = (
+            [(first_road - 40) ** 2, -w * (first_road - 40)]
+            if kind == "unknowns"
+            else [2 + w * 98**2 / 2, 2 - w * 98]
+        )
+        assert_allclose(np.hstack(reduced.value_and_gradient(x)), expected, rtol=1e-7)
+
+
+def test_value_and_gradient_traces_the_packages_own_terms_once(monkeypatch):
+    reduced = irmjax.ReducedObjective(on())
+    reduced.value_and_gradient(reduced.start)
+    monkeypatch.setattr(jax, "make_jaxpr", None)
+    assert_allclose(np.hstack(reduced.value_and_gradient(reduced.start + 2)), [2, 2])
+
+
 def test_so_do_the_analyses():
     problem, network = with_term(pull), NETWORK.with_cost(cost)
     for Notebook.W in 1.0, 3.0:

@@ -21,6 +21,7 @@ from irmjax.estimation.verdict import validation_of
 from irmjax.network.costs import Surcharged
 from irmjax.problem.count_noise import count_variances, noise_variance, repeats
 from irmjax.problem.error_prior import ErrorPrior, relative_error
+from irmjax.problem.observations import with_whole_labels
 from irmjax.problem.spreads import COUNT_ERRORS, NAMES, error_shapes
 
 
@@ -55,6 +56,34 @@ def test_whole_sites_are_held_out(seed):
     counts = irmjax.link_counts(road(), ends, np.arange(25) + 100).hold_out(0.4, seed)
     held = np.asarray(counts.held_out)
     assert (held[:10] == held[15:]).all() and 9 <= held.sum() <= 10
+
+
+def test_a_label_joins_counts_of_different_kinds_for_validation_and_for_holding_out():
+    network = road(12).with_turns([irmjax.Turn((k, k + 1), (k + 1, k + 2)) for k in range(10)])
+    labels, k = list("abcdefghij"), np.arange(10)
+    links = irmjax.link_counts(network, [*zip(k, k + 1, strict=True)], 100 + k, sites=labels)
+    ways = [*zip(k, k + 1, k + 2, strict=True)]
+    turns = irmjax.turn_counts(network, ways[:6], 90 + k[:6], sites=labels[5::-1])
+    evidence = Evidence([links, turns])
+    site = {
+        (x.kind, at): evidence.site[row]
+        for (x, at), row in zip(evidence.listed, evidence.row, strict=True)
+    }
+    assert len(set(site.values())) == 10
+    assert all(site["turn count", at] == site["count", 5 - at] for at in range(6))
+
+    drawn = [links.holding_out(np.isin(k, [1, 8])), turns.holding_out(k[:6] == 0)]
+    held = [np.flatnonzero(x.held_out).tolist() for x in with_whole_labels([links, turns], drawn)]
+    assert held == [[1, 5, 8], [0, 4]]
+
+
+def test_a_blank_value_is_fitted_once_it_is_given_and_a_held_out_one_never():
+    counts = irmjax.link_counts(road(), [1, 2, 3], [10, 20, 30], held_out=[False, False, True])
+    blank = counts.with_values([np.nan, 20, np.nan])
+    assert blank.held_out.tolist() == [True, False, True]
+    for later in blank.with_values(counts.observed), jax.jit(blank.with_values)(counts.observed):
+        assert later.held_out.tolist() == [False, False, True]
+        assert_allclose([later.observed, later.spread], [counts.observed, counts.spread])
 
 
 def refitted(K, misfit, site):

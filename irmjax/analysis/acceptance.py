@@ -89,7 +89,7 @@ def compared(seen: Observations, traffic: Traffic) -> tuple[np.ndarray, np.ndarr
 def pooled(problem: Counted, traffic: Traffic, *kinds: str) -> np.ndarray:
     """Rows of modelled values, observed values and held-out flags, over all sets of these kinds."""
     own = [
-        np.stack([*compared(seen, traffic), seen.held_out])
+        np.stack([*compared(seen, traffic), seen.held_out])[:, ~np.asarray(seen.blank)]
         for seen in problem.observations
         if seen.kind in kinds
     ]

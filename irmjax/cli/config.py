@@ -83,7 +83,8 @@ def settings_for(command: str, config: Path | None, flags: Mapping[str, Any]) ->
         settled = values[name] or (name == "demand" and (values["class"] or values["flows"]))
         if values["network"] and not settled and (values["network"] / usual).is_file():
             values[name] = _checked(OPTIONS[name], name, values["network"] / usual)
-    return Settings(command=command, config=config, version=version, given=given, **values)
+    origin = {"config": config, "version": version, "given": given, "flags": set(flags)}
+    return Settings(command=command, **origin, **values)
 
 
 def with_underscores(table: Mapping[str, Any]) -> dict[str, Any]:

@@ -29,11 +29,12 @@ from irmjax.numerics.arrays import floats
 from irmjax.problem.constraints import Constraint, fixed_total, fixed_trip_ends
 from irmjax.problem.method import Method
 from irmjax.problem.misfits import Huber, LeastSquares, Poisson, Robust, SmoothL1
-from irmjax.problem.observations import COUNT_KINDS, Observations
+from irmjax.problem.observations import COUNT_KINDS, Observations, with_whole_labels
 from irmjax.problem.priors import CorrelatedPrior, Entropy, GaussianPrior, LognormalPrior
 from irmjax.problem.problem import Problem, paper_objective
 from irmjax.problem.spreads import Spreads, check_spreads
 from irmjax.problem.terms import Sum, Term
+from irmjax.problem.ties import level_for_counts
 from irmjax.run.adjust import random_starts
 from irmjax.strategies.discount import Discounted
 from irmjax.strategies.restarts import Restarted
@@ -55,7 +56,7 @@ _PRIORS: dict[str, Any] = {
 _TERMS = _MISFITS | _PRIORS | {"paper": (paper_objective, ["eta1", "eta2"])}
 _WHOLE_NUMBERS = """max_iterations inner_steps projection_steps restarts bundle_size secants cg_passes
 cg_steps cg_products samples""".split()
-_FORMULATIONS = {"reduced": Reduced, "interior": Interior, "paper": Paper}
+_FORMULATIONS: dict[str, Any] = {"reduced": Reduced, "interior": Interior, "paper": Paper}
 _SWITCHES = "exact_search", "dense"
 
 
@@ -63,7 +64,7 @@ def build_equilibrium(s: Settings, inputs: Inputs) -> LowerLevel:
     _check_route_choice(s)
     if s.equilibrium == "logit" and s.command != "check":  # its routes take an assignment
         return Logit(inputs.network, inputs.demand, s.logit_scale)
-    return Wardrop()
+    return level_for_counts(Wardrop(), inputs.network, inputs.demand, inputs.observations)
 
 
 def _check_route_choice(s: Settings) -> None:
@@ -149,15 +150,19 @@ def _observations(s: Settings, inputs: Inputs, hold_out_by: str) -> list[Observa
         eqx.tree_at(lambda o: o.spread, seen, floats(s.count_spread * np.asarray(seen.spread)))
         for seen in inputs.observations
     ]
-    sets = [_held_out(s, seen, hold_out_by) if seen.kind in COUNT_KINDS else seen for seen in sets]
+    drawn = [_held_out(s, seen, hold_out_by) if seen.kind in COUNT_KINDS else seen for seen in sets]
+    sets = with_whole_labels(sets, drawn) if hold_out_by == HOLD_OUT_BY else drawn
     if sets and all(np.all(seen.held_out) for seen in sets):
         raise InputError(f"{s.counts}: no usable count: every one is held out")
     return sets
 
 
 def _held_out(s: Settings, counts: Observations, by: str) -> Observations:
-    """Runs that began under checkpoint versions 1 and 2 drew single counts, by rows or by links."""
-    if by == HOLD_OUT_BY:
+    """Runs that began under checkpoint versions 1 and 2 drew single counts, by rows or by links.
+
+    Those up to version 6 drew the sites of each kind of count apart.
+    """
+    if by in (HOLD_OUT_BY, "sites"):
         return counts.hold_out(s.hold_out, s.seed)
     listed = np.arange(len(counts.observed)) if by == "rows" else np.asarray(counts.order.position)
     return counts.held_out_among(listed, s.hold_out, s.seed)
@@ -218,7 +223,10 @@ def build_method(s: Settings) -> Method:
         raise InputError(f"subsidy is {s.subsidy:g}: it is a share of a link's cost, at most 1")
     limits, subsidy, restarts = given("max_iterations", "gap"), s.subsidy, s.restarts
     if s.method == "irm":
-        method = _irm(s, limits | given("subsidy", "restarts", "projection"))
+        own = given("restarts", "projection") | (
+            given("subsidy") if s.equilibrium != "logit" else {}
+        )
+        method = _irm(s, limits | own)
         if s.formulation == "reduced":  # it has both built in, but under logit no discount
             subsidy, restarts = subsidy if s.equilibrium == "logit" else None, None
     elif s.formulation != "reduced" or s.irm:
@@ -244,8 +252,9 @@ def _irm(s: Settings, flags: dict[str, Any]) -> Method:
     numbers = {name: value for name, value in s.irm.items() if name not in switches}
     values = numbers_only(numbers, known, f"{s.config}: [irm] ") | switches | flags
     values |= {name: int(values[name]) for name in _WHOLE_NUMBERS if name in values}
+    read = [name for name in shared if name not in formulation.ignores]
     chosen = formulation(**{name: values[name] for name in _fields(formulation) if name in values})
-    return IRM(chosen, **{name: values[name] for name in shared if name in values})
+    return IRM(chosen, **{name: values[name] for name in read if name in values})
 
 
 def _optax(name: str, given: dict[str, Any]) -> Method:

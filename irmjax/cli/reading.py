@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from irmjax.cli.config import Settings
+from irmjax.cli.idle_flags import refuse_flags_that_no_file_answers
 from irmjax.cli.inputs import Inputs, new_reading, read_period
 from irmjax.cli.options import FITTING
 from irmjax.cli.periods import note_assumptions, period_settings
@@ -46,6 +47,8 @@ def read_what_there_is(s: Settings) -> tuple[Inputs, Faults]:
         if s.command != "assign" and s.counts and not inputs.observations and not reading.faults:
             reading.faults.add(s.counts, "no usable count is left")
     inputs.matches = sorted(reading.matches.values(), key=lambda row: row[:2])
+    if not reading.faults:
+        refuse_flags_that_no_file_answers(s, reading)
     reading.finish(read_all=fitting or s.command == "score")
     return inputs, reading.faults
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from irmjax.analysis.acceptance import Criteria, fit_to_counts, held_out_errors
 from irmjax.analysis.diagnosis import Finding, diagnose
+from irmjax.analysis.dominance import dominant_observation
 from irmjax.analysis.plausibility import misfits, overloads
 from irmjax.analysis.uncertainty import Uncertainty
 from irmjax.cli.fit_files import FIT_FILES, write_breakdown, write_fits
@@ -154,6 +155,11 @@ class Publisher:
         print(
             f"objective {figures.get('prior_objective', math.nan):.6g} at the prior, {figures['objective']:.6g} after {figures['iterations']} iterations"
         )
+        compared = _compared(problem, outcome)
+        if "prior" in compared and (
+            dominant := dominant_observation(problem, compared["prior"], found.best.traffic)
+        ):
+            print(f"one observation decides this answer. {dominant}")
         if estimate:
             figures |= _described(estimate, criteria)
             print(f"model: {estimate.model}\n{estimate.validation}")

@@ -15,7 +15,7 @@ from irmjax.io.stored.checkpoint import (
 )
 from irmjax.run.progress import Progress
 
-HOLD_OUT_BY = "sites"
+HOLD_OUT_BY = "sites of all kinds"
 _SECONDS_PER_CHECKPOINT = 2.0
 # Settings that a resumed run may change, since they do not alter the problem or the method.
 _FREE_ON_RESUME = {

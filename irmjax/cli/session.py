@@ -99,8 +99,10 @@ class Session(logging.Handler):
             atexit.register(gc.freeze)  # a last collection of JAX's objects only delays the exit
         import jax
 
+        from irmjax.cli.idle_flags import refuse_idle_flags
         from irmjax.staging.device import device_name
 
+        refuse_idle_flags(self.settings)
         jax.config.update("jax_enable_x64", True)
         self._undo.enter_context(compilation_cache())
         if self.settings.distributed and self.settings.command == "adjust":

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from irmjax.numerics.arrays import replaced
 from irmjax.problem.count_noise import count_variances, means_within, repeats
 from irmjax.problem.observations import Observations
+from irmjax.problem.sites import joined_by_labels
 from irmjax.problem.traffic import Traffic
 from irmjax.staging.stages import compiled
 
@@ -39,7 +40,8 @@ class Evidence:
         self.listed = [(s, at) for s, ats in zip(sets, self._chosen, strict=True) for at in ats]
         self.row = self._numbered(self._repeats)
         self.first = np.unique(self.row, return_index=True)[1]
-        self.site = self._numbered(seen.site for seen in sets)[self.first]
+        own_sites, labels = self._numbered(x.site for x in sets), self.joined(x.label for x in sets)
+        self.site = joined_by_labels(own_sites, labels)[self.first]
         self.place, self.covers = None, np.ones((len(self.first), 1), bool)
         if sets[0].scenarios:
             self.covers = self.joined(seen.covers for seen in sets)[self.first]

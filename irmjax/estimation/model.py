@@ -10,7 +10,6 @@ import numpy as np
 from irmjax.equilibrium.assign import assign
 from irmjax.equilibrium.logit.logit import Logit
 from irmjax.equilibrium.lower_level import Equilibrium, LowerLevel
-from irmjax.equilibrium.wardrop.wardrop import Wardrop
 from irmjax.errors import InputError
 from irmjax.estimation.evidence import modelled
 from irmjax.irm.method import IRM
@@ -105,7 +104,7 @@ class Baseline:
     @cached_property
     def equilibrium(self) -> Equilibrium:
         """Under Wardrop, on the network as coded."""
-        solved = assign(self.given.network, self.prior)
+        solved = assign(self.given.network, self.prior, equilibrium=self.level(None))
         if not np.isfinite(solved.relative_gap) or solved.status == Status.INVALID_VALUE:
             raise InputError(f"the prior's equilibrium is {Status(int(solved.status)).message}")
         return solved
@@ -121,7 +120,9 @@ class Baseline:
         return float(moving @ np.asarray(self.equilibrium.pair_time) / (moving.sum() or 1)) or 1.0
 
     def level(self, logit_scale: float | None) -> LowerLevel:
-        return Wardrop() if logit_scale is None else self._logit.with_scale(logit_scale)
+        return (
+            self.given.equilibrium if logit_scale is None else self._logit.with_scale(logit_scale)
+        )
 
     def problem(self, model: Model, sets: Sequence[Observations] | None = None) -> Problem:
         """The model's objective, on these observations or on those of `given`."""

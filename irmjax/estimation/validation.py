@@ -55,4 +55,5 @@ def forecast(
 
 def assigned_as_coded(baseline: Baseline, result: Adjustment) -> Equilibrium:
     """The answer's matrix under Wardrop on the network as coded, as `irmjax assign` would find it."""
-    return assign(baseline.given.network, baseline.prior.with_trips(result.demand))
+    demand = baseline.prior.with_trips(result.demand)
+    return assign(baseline.given.network, demand, equilibrium=baseline.level(None))

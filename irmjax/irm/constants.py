@@ -1,5 +1,6 @@
 """The constants of the paper's section 4.4, and the tolerances."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -51,6 +52,10 @@ class Constants(HostModule):
             require_count("bundle_size", self.bundle_size, least=2)
         if is_traced(self):
             return
+        for field in (x for x in dataclasses.fields(self) if x.name in self.formulation.ignores):
+            if getattr(self, field.name) != field.default:
+                kind = type(self.formulation).__name__
+                raise InputError(f"{field.name} has no effect with the formulation {kind}()")
         below_one = "theta", "acceptance", "shrink", "gap"
         may_be_zero = (
             "max_iterations",

@@ -68,6 +68,8 @@ class Formulation(HostModule):
     """The constraint C, the restoration, and the tangent set."""
 
     loosest_gap: ClassVar[float]
+    # The arguments of `IRM` that have no effect with it.
+    ignores: ClassVar[tuple[str, ...]] = ()
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this formulation cannot take."""

@@ -17,7 +17,7 @@ from irmjax.problem.method import Method
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Shapes
 from irmjax.status import Status
-from irmjax.strategies.discount import Discounted
+from irmjax.strategies.discount import Discounted, has_counts
 from irmjax.strategies.driver import Driven
 from irmjax.strategies.optimiser import Optimiser
 from irmjax.strategies.penalty import Penalised, takes_penalty
@@ -88,7 +88,7 @@ class IRM(Constants, Driven, Optimiser):
         if finest := level.finest_gap(problem.network):
             bare = replaced(bare, gap=jnp.maximum(self.gap, finest))
         if isinstance(self.formulation, Interior):
-            return InteriorIRM(**vars(bare))
+            return InteriorIRM(**{k: x for k, x in vars(bare).items() if k not in Interior.ignores})
         formulation = self.formulation.resolved(problem)
         if not isinstance(formulation, Reduced):
             return replaced(bare, formulation=formulation)
@@ -109,8 +109,7 @@ class IRM(Constants, Driven, Optimiser):
 def _with_strategies(bare: IRM, asked: Reduced, problem: Problem) -> Method:
     n, has_kinks = len(problem.lower), not problem.equilibrium.smooth
     method: Method = bare
-    has_counts = any(seen.source == "flow" for seen in problem.observations)
-    if has_kinks and asked.subsidy is not None and has_counts:
+    if has_kinks and asked.subsidy is not None and has_counts(problem):
         # With many unknowns, perturb between the discount's stages instead of restarting.
         schedule: dict[str, Any] = {"stages": 5, "jolt": 0.3} if n > MANY_UNKNOWNS else {}
         method = Discounted(method, asked.subsidy, steps=2, **schedule).counting(problem)
@@ -119,6 +118,6 @@ def _with_strategies(bare: IRM, asked: Reduced, problem: Problem) -> Method:
         after = [Status.CONVERGED_AT_KINK] + [Status.CONVERGED] * (n > _SEVERAL_UNKNOWNS)
         method = Restarted(method, restarts, after=after, max_iterations=bare.max_iterations)
     # On counts the discount does as well as the penalty, with far fewer assignments.
-    if asked.subsidy is not None and not has_counts and takes_penalty(problem):
+    if asked.subsidy is not None and not has_counts(problem) and takes_penalty(problem):
         method = Penalised(method)
     return method

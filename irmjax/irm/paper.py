@@ -22,6 +22,7 @@ from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.objective import Objective
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Shapes
+from irmjax.problem.ties import splits_ties
 from irmjax.staging.host import xp
 from irmjax.staging.stages import stage
 
@@ -67,6 +68,11 @@ class Paper(Formulation):
     def check(self, problem: Problem) -> None:
         if reason := why_not_paper_formulation(problem):
             raise InputError(f"{reason}. Use the reduced formulation")
+        if self.projection == "pivoting" and not self.resolved(problem).dense:
+            raise InputError(
+                f"projection by pivoting needs the dense projector, which is the default only up to "
+                f"{_MOST_DENSE_VARIABLES} variables"
+            )
         if self.dense is False and (problem.unknowns is not None or problem.constraints):
             raise InputError("with `unknowns` or `constraints`, the projector must be dense")
 
@@ -152,6 +158,8 @@ def why_not_paper_formulation(problem: Problem) -> str | None:
         return "the paper formulation is that of Wardrop's equilibrium alone"
     if problem.network.layout is not None:
         return "the paper formulation takes neither classes nor turns"
+    if splits_ties(problem.equilibrium):
+        return "the paper formulation takes no objective that reads flows which may tie, on links of constant cost"
     if cells * (links**2 + problem.network.graph.n_nodes**2) > _MAX_BLOCK_ENTRIES:
         return (
             f"the problem is too large for the paper formulation: {cells:,} pairs on "

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from irmjax.errors import require_count
+from irmjax.errors import InputError, require_count
 from irmjax.irm.formulation import (
     MANY_UNKNOWNS,
     Cauchy,
@@ -20,7 +20,7 @@ from irmjax.irm.formulation import (
     TangentSet,
     Trial,
 )
-from irmjax.numerics.arrays import Scalar, floats_or_none, ratio, with_defaults
+from irmjax.numerics.arrays import Scalar, floats_or_none, is_traced, ratio, with_defaults
 from irmjax.numerics.box_qp import Effort
 from irmjax.numerics.display import as_call
 from irmjax.problem.assigned import Assigned
@@ -28,6 +28,7 @@ from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.problem import Problem
 from irmjax.problem.quadratic import Quadratic, minimise
 from irmjax.staging.host import xp
+from irmjax.strategies.discount import SUBSIDY, require_counts
 
 # How much of a remembered kink is left after another trial.
 _FADE = 0.92
@@ -46,21 +47,23 @@ class Reduced(Formulation):
     """The formulation for real networks. An argument that is None depends on the problem.
 
     Args:
-        subsidy: `IRM` wraps itself in `Discounted` with this, under Wardrop's equilibrium. With
-            zero that has no effect, and with None there is no wrapper.
+        subsidy: `IRM` wraps itself in `Discounted` with this, under Wardrop's equilibrium; or,
+            if the problem has no counts, in `Penalised`. With zero the discount has no effect, and
+            with None there is neither wrapper.
         restarts: `IRM` wraps itself in `Restarted` with these.
         secants: how many kinks step 4 remembers, as rank-one curvature.
         cg_passes, cg_steps, cg_products: step 4's limits on passes of conjugate gradients, on the
             steps of each, and on products with the Hessian in all.
     """
 
-    subsidy: Any = eqx.field(default=0.4, converter=floats_or_none)
+    subsidy: Any = eqx.field(default=SUBSIDY, converter=floats_or_none)
     restarts: int | None = eqx.field(default=None, static=True)
     secants: Any = eqx.field(default=None, static=True)
     cg_passes: Any = eqx.field(default=None, static=True)
     cg_steps: Any = eqx.field(default=None, static=True)
     cg_products: Any = eqx.field(default=None, static=True)
     loosest_gap: ClassVar[float] = 1e-4
+    ignores: ClassVar[tuple[str, ...]] = "tau1", "tau2"
 
     __repr__ = as_call
 
@@ -68,6 +71,15 @@ class Reduced(Formulation):
         for name, least in {"secants": 1, "cg_passes": 1, "cg_steps": 1, "cg_products": 2}.items():
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), least)
+
+    def check(self, problem: Problem) -> None:
+        if self.subsidy is None or is_traced(self.subsidy) or float(self.subsidy) in (0, SUBSIDY):
+            return
+        if problem.equilibrium.smooth:
+            raise InputError(
+                "subsidy applies under Wardrop's equilibrium; wrap the method in Discounted"
+            )
+        require_counts(problem)
 
     def resolved(self, problem: Problem) -> "Reduced":
         if (n := len(problem.lower)) <= MANY_UNKNOWNS:

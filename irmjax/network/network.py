@@ -11,7 +11,8 @@ import numpy as np
 from irmjax.errors import InputError, some_of
 from irmjax.network.attributes import Attributes
 from irmjax.network.classes import VehicleClass
-from irmjax.network.costs import LinkCost, Reordered, link_costs
+from irmjax.network.constant_links import Loops
+from irmjax.network.costs import LinkCost, Reordered, link_costs, rising_links
 from irmjax.network.curves import DelayCurve
 from irmjax.network.graph import Graph, graph_of
 from irmjax.network.labels import Labels, plain_ids
@@ -37,6 +38,9 @@ class Network(Roads):
         coordinates: node id → (x, y), for maps.
         closed: true for links that no route may use.
     """
+
+    # Whether, as it was built, some of its link flows may not be unique. This is known under `jit`.
+    has_constant_loop: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -76,6 +80,8 @@ class Network(Roads):
         self.check_cost()
         ends = np.stack([self.node_ids.find(self.from_node), self.node_ids.find(self.to_node)])
         self.graph = _routing_graph(ends, usable, blocked, len(self.node_ids))
+        loops = self.loops()
+        self.has_constant_loop = loops is not None and len(loops.block) > 0
         number = self.node_ids.ranks()
         links = self._sorted_links(number[ends], usable)
         self.order = Order.of(links)
@@ -106,6 +112,13 @@ class Network(Roads):
         """The graph and costs with nodes and links in canonical order. Ids no longer apply to it."""
         cost = Reordered(self.cost, self.order)
         return replaced(self, graph=self.canonical_graph, cost=cost, order=self.order.identity())
+
+    def loops(self) -> Loops | None:
+        """Those of constant-cost links; None if the costs or the links are traced."""
+        cost = link_costs(self.cost, zeros := np.zeros(self.n_links))
+        if is_traced((cost, self.graph)):
+            return None
+        return Loops.of(self.graph, np.asarray(cost), ~rising_links(self.cost, zeros))
 
     def link_name(self, link: int) -> str:
         return f"link {self.link_ids[link]} ({self.from_node[link]} → {self.to_node[link]})"

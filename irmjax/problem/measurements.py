@@ -46,9 +46,12 @@ def link_counts(
     known = not is_traced(counts) and np.shape(counts) == (len(members),)
     # Values that are not known yet cannot show copies, so they are made to differ.
     values = np.asarray(counts, float) if known else np.arange(len(members), dtype=float)
-    site = count_sites(network, members, values, sites)
+    labels = None if sites is None else plain_ids(sites)
+    site = count_sites(network, members, values, labels)
     flows, names = _counted(network, members, found_names, names, classes)
-    return observe_flows("count", network, flows, counts, names, site=site, **options)
+    return observe_flows(
+        "count", network, flows, counts, names, site=site, site_labels=labels, **options
+    )
 
 
 def turn_counts(
@@ -67,9 +70,12 @@ def turn_counts(
     """
     listed, find, number = plain_ids(turns), turn_finder(network), turn_numberer(network)
     pairs = [find(where) for where in listed]
-    site = turn_sites([network.to_node[own[0][0]] for own in pairs], sites)
+    labels = None if sites is None else plain_ids(sites)
+    site = turn_sites([network.to_node[own[0][0]] for own in pairs], labels)
     flows, names = _counted(network, [*map(number, pairs)], map(turn_label, listed), names, classes)
-    return observe_flows("turn count", network, flows, counts, names, site=site, **options)
+    return observe_flows(
+        "turn count", network, flows, counts, names, site=site, site_labels=labels, **options
+    )
 
 
 def screenlines(

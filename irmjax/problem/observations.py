@@ -1,5 +1,6 @@
 """Measurements, each a sum of link flows, link costs, trips or pair times."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 from typing import Any, Literal
@@ -19,7 +20,17 @@ from irmjax.problem.traffic import Traffic
 
 Values = Float[Array, " observations"]
 COUNT_KINDS = "count", "turn count"
-PER_OBSERVATION = "observed", "spread", "usual_spread", "ceiling", "held_out", "offset", "vehicles"
+PER_OBSERVATION = (
+    "observed",
+    "spread",
+    "usual_spread",
+    "ceiling",
+    "held_out",
+    "offset",
+    "vehicles",
+    "blank",
+    "label",
+)
 Source = Literal["flow", "demand", "cost", "pair_time"]
 
 
@@ -30,7 +41,9 @@ class Observations(eqx.Module):
         observed, spread: the value and its standard deviation.
         ceiling: true where only exceeding the value is a misfit.
         held_out: true where the value is kept for validation and never fitted.
+        blank: true where it is held out only because it has no value now.
         site: a number shared by observations that are held out together.
+        label: a number for the site's label, the same in sets of any kind; zero if it has none.
         member: positions in the `source`. For flows those are the links', and then any split's.
         vehicles: a number shared by the counts that are of the same classes.
         link: each member's link; -1 for a turn.
@@ -44,7 +57,9 @@ class Observations(eqx.Module):
     spread: Values
     ceiling: Bool[Array, " observations"]
     held_out: Bool[Array, " observations"]
+    blank: Bool[Array, " observations"]
     site: Int[Array, " observations"]
+    label: Int[Array, " observations"]
     offset: Values
     vehicles: Int[Array, " observations"]
     row: Int[Array, " members"]
@@ -100,7 +115,7 @@ class Observations(eqx.Module):
         """The same observations with other values. Works under `jit`, `vmap` and `grad`.
 
         Default spreads follow the new values, and given ones stay unless `spread` replaces them.
-        A blank (NaN) value is not fitted.
+        A blank (NaN) value is not fitted, until a later call gives it one.
         """
         values, usual = floats(observed), self.usual_spread
         spreads = floats(np.nan if spread is None else spread)
@@ -110,7 +125,7 @@ class Observations(eqx.Module):
         if not is_traced((values, spreads)):
             _check(self.kind, self.name, np.asarray(values), np.broadcast_to(spreads, usual.shape))
         blank, follows = jnp.isnan(values), ~jnp.isnan(usual)
-        values = jnp.where(blank, 0, values)
+        values, reserved = jnp.where(blank, 0, values), self.held_out & ~self.blank
         renewed = _usual_spread(self.source, values, jnp)
         kept = jnp.where(
             follows, renewed * (self.spread / jnp.where(follows, usual, 1)), self.spread
@@ -120,18 +135,25 @@ class Observations(eqx.Module):
             observed=values,
             spread=jnp.where(jnp.isnan(spreads), kept, spreads),
             usual_spread=jnp.where(follows & jnp.isnan(spreads), renewed, jnp.nan),
-            held_out=self.held_out | blank,
+            held_out=reserved | blank,
+            blank=blank & ~reserved,
         )
 
     def hold_out(self, fraction: float, seed: int = 0) -> "Observations":
         """Also hold out a random share of the observations that are fitted now, by whole sites."""
-        held, site = np.array(self.held_out), np.asarray(self.site)
+        held, site = np.asarray(self.held_out), np.asarray(self.site)
+        chosen = np.zeros(len(held), bool)
         wanted, size = _number_to_hold(fraction, int((~held).sum())), np.bincount(site, ~held)
         drawn = np.random.default_rng(seed).permutation(np.flatnonzero(size))
         for k, number in enumerate(drawn[:-1]):  # the last is always fitted
             if size[number] <= wanted or (wanted and not k):
-                held[site == number], wanted = True, wanted - size[number]
-        return replaced(self, held_out=jax.device_put(held))
+                chosen[site == number], wanted = True, wanted - size[number]
+        return self.holding_out(chosen)
+
+    def holding_out(self, chosen: np.ndarray) -> "Observations":
+        """With these held out too, whatever values they are given later."""
+        held, blank = np.asarray(self.held_out) | chosen, np.asarray(self.blank) & ~chosen
+        return replaced(self, held_out=jax.device_put(held), blank=jax.device_put(blank))
 
     def held_out_among(self, listed: np.ndarray, fraction: float, seed: int) -> "Observations":
         """Hold out single observations, drawn as they are `listed`, as older checkpoints did."""
@@ -164,6 +186,7 @@ def observe(
     held_out: Any = False,
     offset: Any = 0.0,
     site: np.ndarray | None = None,
+    site_labels: Sequence[Any] | None = None,
 ) -> Observations:
     """Check and pack observations of links or cells, whose canonical order is `among`.
 
@@ -173,7 +196,7 @@ def observe(
     n, labels = len(members), list(names)
     if is_traced((observed, spread)):
         flags = {"ceiling": ceiling, "held_out": held_out, "offset": offset, "site": site}
-        blank = observe(kind, source, among, members, 1.0, labels, **flags)
+        blank = observe(kind, source, among, members, 1.0, labels, **flags, site_labels=site_labels)
         return blank.with_values(observed, spread)
 
     def column(values: Any, name: str) -> np.ndarray:
@@ -209,7 +232,9 @@ def observe(
     listed = (kept if site is None else site[kept]).tolist()
     return Observations(
         **jax.device_put(columns),
+        blank=jax.device_put(np.zeros(len(kept), bool)),
         site=indices(numbered(listed, position)),
+        label=jax.device_put(np.array([*map(_label_number, site_labels or [None] * n)])[kept]),
         vehicles=indices(np.zeros(len(kept))),
         row=indices(row),
         member=indices(member),
@@ -221,6 +246,20 @@ def observe(
         source=source,
         names=Labels(str(labels[i]) for i in kept),
     )
+
+
+def _label_number(label: Any) -> int:
+    if label is None or label != label:
+        return 0
+    return 1 + int.from_bytes(hashlib.sha256(str(label).encode()).digest()[:7])
+
+
+def with_whole_labels(before: list[Observations], after: list[Observations]) -> list[Observations]:
+    """`after`, with all observations of any kind held out whose label has been drawn since `before`."""
+    pairs = zip(before, after, strict=True)
+    drawn = [np.asarray(new.label)[np.greater(new.held_out, old.held_out)] for old, new in pairs]
+    labels = np.setdiff1d(np.concatenate([np.zeros(0, int), *drawn]), 0)
+    return [seen.holding_out(np.isin(seen.label, labels)) for seen in after]
 
 
 def _usual_spread(source: Source, values: Any, module: ModuleType) -> Any:

@@ -25,6 +25,7 @@ from irmjax.problem.misfits import LeastSquares
 from irmjax.problem.observations import Observations, observations_in
 from irmjax.problem.priors import GaussianPrior, UnknownsPrior
 from irmjax.problem.terms import Objective, Sum, Term, as_term
+from irmjax.problem.ties import level_for
 from irmjax.problem.traffic import Traffic
 from irmjax.problem.unknowns import Unknowns, applied, as_unknowns, flat
 from irmjax.staging.closures import traced, vector
@@ -101,6 +102,7 @@ class Problem(eqx.Module):
             objective = Sum((*map(LeastSquares, objective), near_prior))
         self.objective = as_term(objective)
         self._check()
+        self.equilibrium = level_for(self)
 
     @property
     def observations(self) -> list[Observations]:
@@ -116,7 +118,8 @@ class Problem(eqx.Module):
 
     def with_objective(self, objective: Objective) -> "Problem":
         """The same problem under another objective. Works under `jit` and `vmap`."""
-        return replaced(self, objective=as_term(objective))
+        changed = replaced(self, objective=as_term(objective))
+        return replaced(changed, equilibrium=level_for(changed))
 
     def with_routes(self, result: Any) -> "Problem":
         """The same problem, on the logit routes that a result of it ended with. Call it outside `jit`."""

@@ -1,5 +1,6 @@
 """A problem as one differentiable function of its unknowns, for other optimisers and samplers."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,11 +10,17 @@ from jaxtyping import Float
 
 from irmjax.equilibrium.assign import MAX_GROWTHS, assign, fitted_room
 from irmjax.equilibrium.lower_level import Equilibrium
+from irmjax.equilibrium.stages import Assignment
 from irmjax.errors import InputError
+from irmjax.network.ways import parted
 from irmjax.numerics.arrays import Scalar, floats, replaced
-from irmjax.problem.assigned import linearised_at
+from irmjax.numerics.cg import Vector
+from irmjax.problem.assigned import Assigned, Request, assign_at, linearised_at
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.problem import Problem
+from irmjax.problem.terms import weighted_parts
+from irmjax.problem.traffic import Traffic
+from irmjax.staging.closures import is_own, traced, vector
 from irmjax.staging.host import on_host
 from irmjax.status import Status
 
@@ -47,6 +54,7 @@ class ReducedObjective:
         # Under `jit` the route store cannot grow.
         prior = fitted_room(problem.prior, self._at_start).with_room(2)
         self._problem = replaced(problem, prior=prior)
+        self._last_read: tuple[Any, Hashable, Any] = None, None, None
 
     def __call__(self, x: Any) -> Scalar:
         x = self._problem.vector(x)
@@ -64,18 +72,56 @@ class ReducedObjective:
 
         It compiles in stages, as `adjust` does, so you need not wrap it in `jit`.
         """
-        x = self._problem.vector(x)
+        x, problem = np.asarray(self._problem.vector(x)), self._problem
         for _ in range(MAX_GROWTHS + 1):
-            solved = self.equilibrium(x)
-            prior = fitted_room(self._problem.prior, solved)
-            model = Bilevel(replaced(self._problem, prior=prior))
+            model, start = self._read(problem)
+            with on_host():
+                at = assign_at(model, Request(model.point(x), start.y, self._gap), start)
+                status = at.status
+                if at.has_value and problem.equilibrium.route_costs is not None:
+                    there = model.response.assignment(at.x)
+                    status = there.unless_stale(at.equilibrium.status, at.equilibrium.cost)
+            if status == Status.OUT_OF_CAPACITY:
+                problem = self._problem = replaced(problem, prior=problem.prior.with_room(2))
+            elif status == Status.STALE_ROUTES and problem is self._problem:
+                problem = problem.with_routes(self.equilibrium(x))
+            else:
+                break
+        if not at.has_value or status == Status.STALE_ROUTES:
+            return np.nan, np.full(len(self.start), np.nan)
+        return float(model.reported(at.objective)), (model.weight * at.gradient)[model.order.rank]
+
+    def _read(self, problem: Problem) -> tuple[Bilevel, Assigned]:
+        """The problem as the methods see it, and its start. They are kept while nothing changes."""
+        identity, (known, known_identity, read) = _of_users_code(problem), self._last_read
+        if known is not problem or known_identity != identity:
+            model, level = Bilevel(problem), problem.equilibrium
+            solved = assign(
+                *problem.inputs(problem.start), equilibrium=level, warm_start=self._at_start
+            )
             with on_host():
                 model = model.on_host()
-                at = linearised_at(model, model.point(x), solved)
-            if at.status != Status.OUT_OF_CAPACITY:
-                break
-            self._problem = replaced(self._problem, prior=prior.with_room(2))
-        if at.status not in (Status.CONVERGED, Status.NO_SECOND_DERIVATIVE):
-            return np.nan, np.full(len(self.start), np.nan)
-        gradient = (model.weight * at.gradient)[model.order.rank]
-        return float(model.reported(at.objective)), gradient
+                start = replaced(solved, route_costs=None)
+                read = model, linearised_at(model, model.point(floats(self.start)), start)
+            self._last_read = problem, identity, read
+        return read
+
+
+def _of_users_code(problem: Problem) -> Hashable:
+    """Equal for as long as the user's functions compute the same. The package's own cannot change."""
+    network, x = problem.network, vector(len(problem.lower))
+    terms = [term for _, term in weighted_parts(problem.objective) if not is_own(term)]
+    identities = []
+    if terms:
+        sizes = len(network.flow_order.rank), problem.prior.n_cells
+
+        def values(x: Vector, flows: Vector, pair_time: Vector) -> list:
+            flow, split = parted(network, flows)
+            traffic = Traffic(pair_time, flow, flow, pair_time, problem.values(x), split)
+            return [term(traffic) for term in terms]
+
+        identities.append(traced(values, x, *map(vector, sizes)).identity())
+    if not is_own((problem.unknowns, network.cost, problem.equilibrium)):
+        inputs = traced(lambda x: Assignment.of(problem.equilibrium, *problem.inputs(x)), x)
+        identities.append(inputs.identity())
+    return tuple(identities)

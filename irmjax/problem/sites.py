@@ -60,6 +60,14 @@ def connected(joined: Sequence[tuple[int, int]], n_counts: int) -> Int[np.ndarra
     return connected_components(graph, directed=False)[1]
 
 
+def joined_by_labels(site: np.ndarray, label: np.ndarray) -> Int[np.ndarray, " observations"]:
+    """Sites, numbered from zero, are one if they share a label other than zero."""
+    labelled = np.flatnonzero(label)
+    _, first, which = np.unique(label[labelled], return_index=True, return_inverse=True)
+    pairs = zip(site[labelled[first[which]]], site[labelled], strict=True)
+    return connected(list(pairs), site.max(initial=0) + 1)[site]
+
+
 def turn_sites(
     junctions: Sequence[Any], labels: Iterable[Any] | None
 ) -> Int[np.ndarray, " counts"]:

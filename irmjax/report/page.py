@@ -8,6 +8,7 @@ import numpy as np
 
 from irmjax.analysis.acceptance import COUNT_TOPICS, Criteria, Verdict, assess_traffic
 from irmjax.analysis.diagnosis import Finding
+from irmjax.analysis.dominance import dominant_observation
 from irmjax.analysis.uncertainty import Uncertainty
 from irmjax.estimation.answer import Estimate, prior_traffic
 from irmjax.io.files import write_text
@@ -76,6 +77,10 @@ def write_report(
             parts = [*_several(problem, best, prior, dict.fromkeys(names, usual) | given, estimate)]
         else:
             parts = [*_results(problem, best, prior, usual, estimate)]
+        if dominant := dominant_observation(problem, prior, best.traffic):
+            parts.insert(
+                0, markup.banners([(False, "One observation decides this answer", dominant)])
+            )
     if solved and isinstance(result, MultiStart):
         parts += _starts(result)
     if uncertainty is not None:

@@ -36,7 +36,9 @@ def worst_observations(
         columns, ceiling = np.stack(figures, axis=1).tolist(), np.asarray(seen.ceiling)
         header = ["Where", "Observed", *shown, "GEH" if is_count else "% error"]
         for held, label in (False, "fitted " * bool(before)), (True, "held-out "):
-            if not len(at := np.flatnonzero(np.asarray(seen.held_out) == held)):
+            if not len(
+                at := np.flatnonzero((np.asarray(seen.held_out) == held) & ~np.asarray(seen.blank))
+            ):
                 continue
             worst = at[np.argsort(-score[at], kind="stable")[:_LISTED]].tolist()
             rows = [[seen.name(i) + " (ceiling)" * bool(ceiling[i]), *columns[i]] for i in worst]

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from irmjax.equilibrium.lower_level import LowerLevel
+from irmjax.equilibrium.scenarios import single_level
+from irmjax.equilibrium.wardrop.wardrop import Wardrop
 from irmjax.errors import InputError
 from irmjax.numerics.arrays import replaced
 from irmjax.problem.bilevel import Bilevel
@@ -92,6 +94,9 @@ class Batch:
     def _read(self) -> Shared:
         def of_draw(draw: Any) -> tuple[Method, Bilevel]:
             problem = self._problem(draw)
+            if type(single_level(problem.equilibrium)) is Wardrop:
+                # Whether ties are split cannot be told from a traced draw.
+                problem = replaced(problem, equilibrium=self.first.equilibrium)
             return self.method.resolved(problem), Bilevel(problem)
 
         family = None if self.draws is None else traced(of_draw, self.rows(0))

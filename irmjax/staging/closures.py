@@ -7,6 +7,7 @@ the compiled code, and the operations become its key.
 import weakref
 from collections.abc import Callable, Hashable
 from functools import partial
+from types import FunctionType
 from typing import Any
 
 import equinox as eqx
@@ -153,7 +154,11 @@ class Keyed(HostModule):
 
 
 def is_own(tree: Any) -> bool:
-    """Whether a pytree holds nothing but arrays, in the package's own classes."""
+    """Whether a pytree holds nothing but arrays and the package's own classes and plain functions."""
+
+    def is_own_leaf(leaf: Any) -> bool:
+        is_plain = isinstance(leaf, FunctionType) and not leaf.__closure__
+        return eqx.is_array_like(leaf) or (is_plain and str(leaf.__module__).startswith("irmjax."))
 
     def is_own_node(structure: Any) -> bool:
         kind = (structure.node_data() or [type(None)])[0]
@@ -161,4 +166,4 @@ def is_own(tree: Any) -> bool:
         return known and all(map(is_own_node, structure.children()))
 
     leaves, structure = jax.tree.flatten(tree)
-    return all(map(eqx.is_array_like, leaves)) and is_own_node(structure)
+    return all(map(is_own_leaf, leaves)) and is_own_node(structure)

@@ -22,7 +22,7 @@ from irmjax.staging.stages import compiled
 from irmjax.strategies.driver import Driven, Strategy
 from irmjax.strategies.phases import Phases
 
-_FADE = 1 / 3
+SUBSIDY, _FADE = 0.4, 1 / 3
 
 
 class Discounted(Strategy):
@@ -51,7 +51,7 @@ class Discounted(Strategy):
     def __init__(
         self,
         method: Method,
-        subsidy: Any = 0.4,
+        subsidy: Any = SUBSIDY,
         *,
         stages: int = 4,
         steps: int | None = None,
@@ -66,6 +66,10 @@ class Discounted(Strategy):
     @property
     def max_iterations(self) -> int:
         return self.method.max_iterations
+
+    def check(self, problem: Problem) -> None:
+        require_counts(problem)
+        self.method.check(problem)
 
     def resolved(self, problem: Problem) -> "Discounted":
         return replaced(self, method=self.method.resolved(problem)).counting(problem)
@@ -91,6 +95,15 @@ class Discounted(Strategy):
             is_used=(first > 0) & xp.any(self._threshold > 0),
         )
         return stages.then(self.method.phases())
+
+
+def has_counts(problem: Problem) -> bool:
+    return any(seen.source == "flow" for seen in problem.observations)
+
+
+def require_counts(problem: Problem) -> None:
+    if not has_counts(problem):
+        raise InputError("a subsidy is a discount on counted links, and this problem has no counts")
 
 
 @compiled

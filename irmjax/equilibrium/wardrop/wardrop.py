@@ -97,14 +97,14 @@ class Wardrop(LowerLevel):
     ) -> Derivative:
         ways = Ways(network, demand)
         on_links = _on_links(ways, data.within(tolerance))
-        if network.layout is None:
+        if not self._splits(network):
             return on_links
         return _with_split_derivative(ways, solved.proportional, on_links, tolerance)
 
     def fixed_shares(
         self, network: Network, demand: Demand, solved: Equilibrium, data: Sensitivity
     ) -> Derivative:
-        if network.layout is not None:
+        if self._splits(network):
             return _blind_split_derivative(Ways(network, demand), solved.proportional)
         links, cells, shares = network.order, demand.order, data.proportions
         return Derivative(

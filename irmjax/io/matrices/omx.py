@@ -60,6 +60,7 @@ def _read(
         raise InputError(
             f"{path}: matrix {name!r} is {stored.dtype} of shape {stored.shape}; SHAPE is {promised}"
         )
+    reading.applied.add("--lookup")
     (origins, lookup_name), (destinations, other_lookup) = (
         _labels(path, file, stored.shape, axis, lookup) for axis in (0, 1)
     )

@@ -114,6 +114,7 @@ def _packed(own: list[Entry], network: Network, demand: Demand | None) -> Observ
     column = {name: [getattr(entry, name) for entry in own] for name in Entry._fields}
     members, values, names, kind = column["members"], column["value"], column["name"], own[0].kind
     options: dict[str, Any] = {name: column[name] for name in ("spread", "ceiling", "held_out")}
+    options["site_labels"] = column["site"]
     if kind == "count":
         options["site"] = count_sites(network, members, np.array(values), column["site"])
     if kind == "turn count":

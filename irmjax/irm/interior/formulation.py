@@ -1,5 +1,7 @@
 """`Interior`: its settings, and the problems that it takes."""
 
+from typing import ClassVar
+
 import equinox as eqx
 
 from irmjax.equilibrium.wardrop.wardrop import Wardrop
@@ -8,6 +10,7 @@ from irmjax.network.joined import scenario_names
 from irmjax.numerics.arrays import Scalar, floats, is_traced
 from irmjax.numerics.display import as_call
 from irmjax.problem.problem import Problem
+from irmjax.problem.ties import splits_ties
 from irmjax.staging.host import HostModule
 
 # The linear algebra is dense in the links, and holds a few arrays of cells by links.
@@ -36,6 +39,9 @@ class Interior(HostModule):
     least_relaxation: Scalar = eqx.field(default=1e-8, converter=floats)
     samples: int = eqx.field(default=32, static=True)
     cg_steps: int = eqx.field(default=3, static=True)
+    ignores: ClassVar[tuple[str, ...]] = tuple(
+        "tau1 tau2 final_patience search_after exact_search bundle_size".split()
+    )
 
     __repr__ = as_call
 
@@ -57,6 +63,9 @@ class Interior(HostModule):
             "scenarios": bool(scenario_names(network)),
             "vehicle classes": bool(network.class_names),
             "turns": network.layout is not None,
+            "an objective that reads flows which may tie, on links of constant cost": splits_ties(
+                problem.equilibrium
+            ),
             "constraints": bool(problem.constraints),
             f"the equilibrium {type(problem.equilibrium).__name__}": type(problem.equilibrium)
             is not Wardrop,

@@ -1,0 +1,74 @@
+"""Refusing a flag that would have no effect. A config may serve several commands, so its keys may idle."""
+
+from collections.abc import Iterator
+
+from irmjax.cli.config import Settings
+from irmjax.cli.options import OPTIONS, STATING
+from irmjax.errors import InputError
+from irmjax.io.reading import Reading
+from irmjax.io.tables.intervals import hours_in
+
+# Whether some flags have an effect, their names, and what they need to have one.
+Rule = tuple[object, str, str]
+
+_OF_ASSIGNING = """algorithm gap max_iterations max_seconds equilibrium logit_scale skims select
+select_link device keep_unassigned"""
+
+
+def refuse_idle_flags(s: Settings) -> None:
+    _refuse(s, _of_settings(s))
+
+
+def refuse_flags_that_no_file_answers(s: Settings, reading: Reading) -> None:
+    fields = {name.split()[0] for table in reading.accounts for name in table.read_as.values()}
+    is_period_used = "--period" in reading.applied or s.periods or hours_in(s.period)
+    rules = [
+        (is_period_used, "period", "an input that tells periods apart"),
+        ("--day" in reading.applied, "day", "a GMNS table that tells days apart"),
+        ("--lookup" in reading.applied, "lookup", "an OMX file"),
+        (s.counts and s.command != "assign", "skip_zero_counts", "counts"),
+        (reading.matches, "position_error skip_unmatched", "counts that are placed by position"),
+        ("allowed_uses" in fields, "uses", "a network with a column of allowed uses"),
+        ("speed" in fields, "speed_unit", "a network whose speeds are read"),
+        (
+            any(path.name == "movement.csv" for path in reading.opened),
+            "unlisted_movements",
+            "a GMNS folder with a movement.csv",
+        ),
+    ]
+    _refuse(s, iter(rules))
+
+
+def _of_settings(s: Settings) -> Iterator[Rule]:
+    is_batch, is_irm = max(s.starts, len(s.start_points)) > 1, s.method == "irm"
+    yield is_irm, "formulation", "--method irm"
+    yield is_irm and s.formulation == "paper", "projection", "--formulation paper"
+    yield is_batch, "chunk distributed", "several --starts"
+    yield s.equilibrium != "logit", "algorithm", "Wardrop's equilibrium"
+    yield s.pivot == "blend", "growth_limit", "--pivot blend"
+    yield not s.flows, _OF_ASSIGNING, "a matrix to assign, and not --flows"
+    if s.command in ("adjust", "check"):
+        yield s.starts > 1 or s.hold_out, "seed", "several --starts, or --hold-out"
+    if s.command in STATING and s.spreads is None:
+        yield (
+            not s.objective,
+            "loss prior prior_spread least_spread",
+            "a config without [[objective]]",
+        )
+        yield s.prior != "entropy", "prior_spread", "another --prior than entropy"
+        yield (
+            s.prior in ("gaussian", "correlated"),
+            "least_spread",
+            "a gaussian or correlated --prior",
+        )
+
+
+def _refuse(s: Settings, rules: Iterator[Rule]) -> None:
+    faults = {
+        name: f"{OPTIONS[name].flag} has no effect here: it needs {needs}"
+        for applies, names, needs in rules
+        for name in names.split()
+        if name in s.flags and not applies
+    }
+    if faults:
+        raise InputError("\n".join(faults.values()))
