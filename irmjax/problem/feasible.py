@@ -16,6 +16,8 @@ from irmjax.staging.stages import compiled, stage
 
 # A constraint is met when it is missed by no more than this share of its terms' size.
 _AIM, _MET = 1e-14, 1e-10
+# In spreads. A step that was put together from parts may miss its bound by this much.
+_ROUNDING = 1e-12
 _MAX_CORRECTIONS = 12
 
 
@@ -62,7 +64,7 @@ class FeasibleSet(HostModule):
     def contains(self, x: Vector) -> Bool[Array, ""]:
         return xp.array(True) if self.constraints is None else self._meets_constraints(x, _MET)
 
-    def _stepped(self, x: Vector, step: Vector, margin: float = 0.0) -> Vector:
+    def _stepped(self, x: Vector, step: Vector, margin: float = _ROUNDING) -> Vector:
         """A step to a bound, or to within `margin` spreads of it, ends exactly on it."""
         low, high = (self.lower - x) / self.scale, (self.upper - x) / self.scale
         inside = xp.clip(x + self.scale * step, self.lower, self.upper)

@@ -251,7 +251,8 @@ class Driven(Method):
     def _next_attempt(self, run: Run, status: Array) -> Array:
         """The first phase of the next attempt that this ending calls for, and that can be afforded."""
         phases, used = run.phases, run.record.result.iterations
-        is_called_for = ((phases.after >> status) & 1 == 1) | run.record.has_failed(status)
+        follows_failure = run.record.has_failed(status) & (phases.rank >= phases.rank[run.phase])
+        is_called_for = ((phases.after >> status) & 1 == 1) | follows_failure
         needed = xp.where(phases.origin == Origin.NEAR_BEST, used / (run.record.ended + 1), 1)
         is_later = phases.attempt > phases.attempt[run.phase]
         return phases.first(is_later & is_called_for & (used + needed <= self.max_iterations))

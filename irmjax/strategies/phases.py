@@ -35,6 +35,7 @@ class Phases(NamedTuple):
         is_used: a phase that would have no effect is passed over.
         attempt, origin: the number of the phase's attempt, and where that begins.
         after: a bit for each status of the previous attempt that calls for this one.
+        rank: higher for the restarts of an outer strategy. A failure calls for no lower one.
     """
 
     steps: Any = UNLIMITED
@@ -46,6 +47,7 @@ class Phases(NamedTuple):
     attempt: Any = 0
     origin: Any = int(Origin.START)
     after: Any = 0
+    rank: Any = 0
 
     @classmethod
     def table(cls, **columns: Any) -> "Phases":

@@ -48,6 +48,7 @@ class Restarted(Strategy):
     def phases(self) -> Phases:
         own = self.method.phases()
         again = own.as_attempt(0, Origin.NEAR_BEST, self.after)
+        again = again._replace(rank=xp.where(own.attempt == 0, own.rank.max() + 1, own.rank))
         again = jax.tree.map(lambda column: xp.tile(column, self.restarts), again)
         restart = xp.repeat(xp.arange(1, self.restarts + 1), len(own.steps))
         return own.then(again._replace(attempt=again.attempt + restart * (own.attempt.max() + 1)))
