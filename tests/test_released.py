@@ -210,3 +210,16 @@ def test_a_version_6_checkpoint_its_version_2_model_and_a_version_4_result(tmp_p
     assert summary["model"]["spreads"] == chosen["spreads"]
     result = irmjax.load_result(ROOT / "tests/released/result_4/result.npz")
     assert_allclose(result.history.unknowns[0], [1, 2])
+
+
+def test_a_version_7_checkpoint_resumes_and_a_version_5_result_has_its_routes(
+    tmp_path, monkeypatch
+):
+    shutil.copytree(ROOT / "tests/released/v1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(ROOT / "tests/released/checkpoint_7", tmp_path / "out")
+    monkeypatch.chdir(tmp_path)
+    assert main(["estimate", "run.toml", "--resume", "--out", "out"]) == 0
+    assert main(["adjust", "out/model.toml", "--out", "again"]) == 0
+    assert_allclose(*(pd.read_csv(f"{out}/demand.csv")["demand"] for out in ("out", "again")))
+    result = irmjax.load_result(ROOT / "tests/released/result_5/result.npz")
+    assert_allclose(result.route_costs.ravel(), np.array([19, 20, 1, 0]) / 12, atol=1e-6)

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize_scalar
@@ -12,6 +13,7 @@ from scipy.special import expit
 
 import irmjax
 from irmjax import Status
+from irmjax.cli import main
 
 TRIPS = 100.0
 
@@ -109,3 +111,29 @@ def test_adjust_under_grad_renews_and_under_jit_does_not_converge():
     assert jax.jit(lambda: irmjax.adjust(revenue(18.0)).status)() == Status.STALE_ROUTES
     slope = jax.grad(lambda price: irmjax.adjust(revenue(18.0, price)).unknowns)(0.0)
     assert_allclose(slope, (best_toll(0.01).x - best_toll(-0.01).x) / 0.02, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_estimate_renews_its_routes_and_its_model_file_gives_the_same_answer(tmp_path, monkeypatch):
+    """In half of eight triangles, the count makes the direct road slower than the way round."""
+    monkeypatch.chdir(tmp_path)
+    a = 1 + 3 * np.arange(8)
+    ends = {"from_node": np.r_[a, a, a + 2, a + 1], "to_node": np.r_[a + 1, a + 2, a + 1, a + 2]}
+    costs = {
+        "free_flow_time": np.repeat([10, 20, 1, 50], 8),
+        "slope": np.repeat([0.1, 0.01], [8, 24]),
+    }
+    pd.DataFrame(ends | costs).to_csv("links.csv", index=False)
+    prior = {"origin": a, "destination": a + 1, "demand": 80 + a}
+    pd.DataFrame(prior).to_csv("prior.csv", index=False)
+    counts = {"from_node": a, "to_node": a + 1, "count": np.repeat([50, 160], 4) + a}
+    pd.DataFrame(counts).to_csv("counts.csv", index=False)
+
+    inputs = "--network links.csv --demand prior.csv --counts counts.csv --logit-scale 0.5"
+    assert main(["estimate", *inputs.split(), "--out", "first"]) == 0
+    assert main(["adjust", "first/model.toml", "--out", "again"]) == 0
+    first, again = (pd.read_csv(f"{out}/flows.csv") for out in ("first", "again"))
+    assert_allclose(again["flow"], first["flow"])
+    direct, out, back = first["cost"].to_numpy().reshape(4, 8)[:3, 4:]
+    flow = first["flow"].to_numpy().reshape(4, 8)[:, 4:]
+    assert_allclose(flow[1] / flow[0], np.exp(0.5 * (direct - out - back)), rtol=1e-6)

@@ -13,6 +13,7 @@ from irmjax.cli.reading import read_inputs
 from irmjax.cli.results import Outcome, Publisher
 from irmjax.cli.resuming import Keeper
 from irmjax.cli.session import EXIT_STOPPED_SHORT, Session
+from irmjax.estimation.model import suited
 from irmjax.problem.method import Method
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, starting_equilibrium
@@ -36,6 +37,8 @@ def adjust_inputs(session: Session, inputs: Inputs) -> Finished:
     s = session.settings
     keeper, method = Keeper(session, "adjust"), build_method(s)
     problem = build_problem(s, inputs, keeper.hold_out_by)
+    if "subsidy" not in s.flags or s.equilibrium == "logit":  # a config's key may go unused
+        method = suited(method, problem)
     method.check(problem)
     starts, publisher = build_starts(s, problem), Publisher(session, inputs)
     session.catch_signals()

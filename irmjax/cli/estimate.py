@@ -20,7 +20,7 @@ from irmjax.cli.results import Outcome, Publisher
 from irmjax.cli.resuming import Keeper
 from irmjax.cli.session import Session
 from irmjax.estimation.answer import prior_traffic
-from irmjax.estimation.model import IRM_SETTINGS, STRATEGIES
+from irmjax.estimation.model import IRM_SETTINGS, STRATEGIES, suited
 from irmjax.estimation.procedure import Done, Procedure
 from irmjax.estimation.response import Watch
 from irmjax.estimation.setting import Setting, fixed_choices
@@ -66,6 +66,7 @@ def estimate_inputs(session: Session, inputs: Inputs) -> Finished:
         return Finished(publisher.finish(setting.given, outcome), setting.given, outcome)
     write_model(publisher.output, s, procedure.model)
 
+    method = suited(method, problem)
     outcome = solve(session, problem, method, np.asarray(problem.start)[None], keeper)
     before, result = prior_traffic(problem, setting.baseline().equilibrium), outcome.found.best
     outcome = _timed(outcome._replace(before=before), began)

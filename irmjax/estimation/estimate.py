@@ -9,7 +9,7 @@ from irmjax.equilibrium.scenarios import single_level
 from irmjax.equilibrium.wardrop.wardrop import Wardrop
 from irmjax.errors import InputError
 from irmjax.estimation.answer import Estimate
-from irmjax.estimation.model import usual_method
+from irmjax.estimation.model import suited, usual_method
 from irmjax.estimation.procedure import Done, Procedure
 from irmjax.estimation.response import Watch
 from irmjax.estimation.setting import Setting, fixed_choices
@@ -55,7 +55,7 @@ def estimate(
     def report(reached: Any) -> None:
         watch("solving", int(reached.results.iterations[0]), method.max_iterations)
 
-    result = adjust(chosen, method, callback=report)
+    result = adjust(chosen, suited(method, chosen), callback=report)
     procedure.assess(result, watch)
     return procedure.estimate(chosen, result)
 

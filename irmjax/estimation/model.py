@@ -13,7 +13,7 @@ from irmjax.equilibrium.lower_level import Equilibrium, LowerLevel
 from irmjax.errors import InputError
 from irmjax.estimation.evidence import modelled
 from irmjax.irm.method import IRM
-from irmjax.irm.reduced import Reduced
+from irmjax.irm.reduced import Reduced, takes_subsidy
 from irmjax.network.demand import Demand
 from irmjax.network.joined import scenario_names
 from irmjax.numerics.arrays import floats, replaced
@@ -22,6 +22,7 @@ from irmjax.problem.count_bias import BiasedCounts
 from irmjax.problem.count_noise import count_variances, excess_variance, noise_variance, repeats
 from irmjax.problem.demand_unknowns import cell_trips
 from irmjax.problem.error_prior import ErrorPrior, variance
+from irmjax.problem.method import Method
 from irmjax.problem.misfits import LeastSquares, Misfit
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
@@ -87,6 +88,14 @@ class Model:
 
 def usual_method() -> IRM:
     return IRM(Reduced(**STRATEGIES), **IRM_SETTINGS)
+
+
+def suited(method: Method, problem: Problem) -> Method:
+    """Without a `subsidy` that the problem cannot take. One method serves whichever model is chosen."""
+    own = getattr(method, "formulation", None)
+    if isinstance(own, Reduced) and not takes_subsidy(problem) and own.subsidy is not None:
+        return replaced(method, formulation=replaced(own, subsidy=0 * own.subsidy))
+    return method
 
 
 class Baseline:

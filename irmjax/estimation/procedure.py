@@ -11,7 +11,7 @@ from irmjax.estimation.answer import Estimate, LeftOutCount, part_of
 from irmjax.estimation.choice import choose
 from irmjax.estimation.errors import StandardErrors, standard_errors
 from irmjax.estimation.evidence import LEAST_SITES, Values
-from irmjax.estimation.model import Baseline, Model, traffic_at
+from irmjax.estimation.model import Baseline, Model, suited, traffic_at
 from irmjax.estimation.parallel import Task, run_all
 from irmjax.estimation.response import Watch
 from irmjax.estimation.setting import MOST_ROWS, Setting
@@ -99,7 +99,8 @@ class Procedure:
             _warn_if_worse_as_coded(validation, "unseen")
         self._note_other_choices()
         left_out = self._left_out(at_prior, forecasts)
-        parts = self.model, problem, self.method, self._errors, prior.equilibrium, as_coded
+        method = suited(self.method, problem)
+        parts = self.model, problem, method, self._errors, prior.equilibrium, as_coded
         whole = Estimate(result, validation, left_out, *parts)
         if not scenario_names(problem.network):
             return whole

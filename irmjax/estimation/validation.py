@@ -9,7 +9,7 @@ from jaxtyping import Int
 from irmjax.equilibrium.assign import assign
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.estimation.evidence import Evidence, Values
-from irmjax.estimation.model import Baseline, Model, traffic_at
+from irmjax.estimation.model import Baseline, Model, suited, traffic_at
 from irmjax.estimation.setting import Setting
 from irmjax.problem.method import Method
 from irmjax.problem.result import Adjustment
@@ -44,7 +44,8 @@ def forecast(
 ) -> Forecast:
     """Solve the model on the `given` part of the evidence. It is NaN if that leaves no answer."""
     baseline = setting.baseline(model.prior_factor, model.version)
-    result = adjust(baseline.problem(model, given.sets), method, callback=lambda _: check())
+    problem = baseline.problem(model, given.sets)
+    result = adjust(problem, suited(method, problem), callback=lambda _: check())
     if not np.isfinite(result.objective):
         return Forecast(*np.full((2, len(setting.evidence.observed)), np.nan))
     coded = traffic_at(

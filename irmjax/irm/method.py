@@ -10,7 +10,7 @@ from irmjax.irm.constants import Constants
 from irmjax.irm.formulation import MANY_UNKNOWNS
 from irmjax.irm.interior.formulation import Interior
 from irmjax.irm.interior.method import InteriorIRM
-from irmjax.irm.reduced import Reduced
+from irmjax.irm.reduced import Reduced, takes_subsidy
 from irmjax.numerics.arrays import replaced, with_defaults
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.method import Method
@@ -109,7 +109,7 @@ class IRM(Constants, Driven, Optimiser):
 def _with_strategies(bare: IRM, asked: Reduced, problem: Problem) -> Method:
     n, has_kinks = len(problem.lower), not problem.equilibrium.smooth
     method: Method = bare
-    if has_kinks and asked.subsidy is not None and has_counts(problem):
+    if asked.subsidy is not None and takes_subsidy(problem):
         # With many unknowns, perturb between the discount's stages instead of restarting.
         schedule: dict[str, Any] = {"stages": 5, "jolt": 0.3} if n > MANY_UNKNOWNS else {}
         method = Discounted(method, asked.subsidy, steps=2, **schedule).counting(problem)

@@ -28,7 +28,7 @@ from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.problem import Problem
 from irmjax.problem.quadratic import Quadratic, minimise
 from irmjax.staging.host import xp
-from irmjax.strategies.discount import SUBSIDY, require_counts
+from irmjax.strategies.discount import SUBSIDY, has_counts, require_counts
 
 # How much of a remembered kink is left after another trial.
 _FADE = 0.92
@@ -75,11 +75,11 @@ class Reduced(Formulation):
     def check(self, problem: Problem) -> None:
         if self.subsidy is None or is_traced(self.subsidy) or float(self.subsidy) in (0, SUBSIDY):
             return
-        if problem.equilibrium.smooth:
+        if not takes_subsidy(problem):
+            require_counts(problem)
             raise InputError(
                 "subsidy applies under Wardrop's equilibrium; wrap the method in Discounted"
             )
-        require_counts(problem)
 
     def resolved(self, problem: Problem) -> "Reduced":
         if (n := len(problem.lower)) <= MANY_UNKNOWNS:
@@ -132,6 +132,10 @@ class Reduced(Formulation):
             (useful & slot)[:, None], jump * ratio(1, xp.sqrt(rise)), _FADE * memory.secants
         )
         return Kinks(secants, memory.learnt + useful)
+
+
+def takes_subsidy(problem: Problem) -> bool:
+    return has_counts(problem) and not problem.equilibrium.smooth
 
 
 @dataclass
