@@ -23,6 +23,13 @@ COUNT_TOPICS = {
     for kind in COUNT_KINDS
     for held, label in enumerate(["Fitted", "Held-out"])
 }
+_CHANGE_TOPICS = (
+    "Matrix cells",
+    "Origin totals",
+    "Destination totals",
+    "Trip lengths",
+    "Sector to sector",
+)
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,11 @@ class Verdict(NamedTuple):
     value: float
     limit: str
     passed: bool | None
+
+    @property
+    def is_of_change(self) -> bool:
+        """Then a value beyond the limit calls for an explanation, and is no failure."""
+        return self.topic.startswith(_CHANGE_TOPICS)
 
 
 def geh(modelled: np.ndarray, observed: np.ndarray, period_hours: float = 1.0) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from irmjax.analysis.acceptance import COUNT_TOPICS, Criteria, Verdict, assess_traffic
+from irmjax.analysis.acceptance import Criteria, Verdict, assess_traffic
 from irmjax.analysis.diagnosis import Finding
 from irmjax.analysis.dominance import dominant_observation
 from irmjax.analysis.uncertainty import Uncertainty
@@ -41,7 +41,6 @@ from irmjax.status import Status
 
 _LISTED = 15
 _TITLES = {"prior": "Before", "model": "After", "as_coded": "As coded"}
-_FIT_TOPICS = *COUNT_TOPICS, "Screenlines", "Journey times"
 
 
 def write_report(
@@ -112,8 +111,17 @@ def _ending(result: Adjustment) -> Banner:
 
 
 def _headlines(tests: dict[str, list[Verdict]]) -> Iterator[Banner]:
-    for subject, verdicts in _subjects(tests["After"], tests.get("As coded", [])).items():
-        yield from headline(subject, verdicts)
+    for subject, title in ("Fit to counts", "After"), ("Fit as coded", "As coded"):
+        yield from headline(subject, [v for v in tests.get(title, []) if not v.is_of_change])
+    change = [v for v in tests["After"] if v.is_of_change and v.passed is not None]
+    if beyond := ", ".join(dict.fromkeys(v.topic.lower() for v in change if not v.passed)):
+        yield None, "Change to the matrix: to be explained", f"Beyond the usual limits: {beyond}."
+    elif change:
+        yield (
+            True,
+            "Change to the matrix: small",
+            f"All {len(change)} measures are within the usual limits.",
+        )
 
 
 def headline(subject: str, verdicts: list[Verdict]) -> Iterator[Banner]:
@@ -133,26 +141,23 @@ def limits_of(criteria: Criteria) -> str:
     )
 
 
-def _subjects(own: list[Verdict], as_coded: list[Verdict]) -> dict[str, list[Verdict]]:
-    return {
-        "Fit to counts": [v for v in own if v.topic in _FIT_TOPICS],
-        "Fit as coded": [v for v in as_coded if v.topic in _FIT_TOPICS],
-        "Change to the matrix": [v for v in own if v.topic not in _FIT_TOPICS],
-    }
+def _outcome(verdict: Verdict) -> bool | str | None:
+    if verdict.passed is None or not verdict.is_of_change:
+        return verdict.passed
+    return "within" if verdict.passed else "explain"
 
 
 def acceptance_table(columns: dict[str, list[Verdict]]) -> str:
+    tests = list(zip(*columns.values(), strict=True))
+    topics = [same[0].topic for same in tests]
+    tests.sort(key=lambda same: (same[0].is_of_change, topics.index(same[0].topic)))
     rows = [
         (
             *(getattr(same[0], x) for x in ("topic", "name", "limit")),
-            *(x for v in same for x in (v.value, v.passed)),
+            *(x for v in same for x in (v.value, _outcome(v))),
         )
-        for same in zip(*columns.values(), strict=True)
+        for same in tests
     ]
-    topics = [topic for topic, *_ in rows]
-    rows.sort(
-        key=lambda row: (row[0] not in _FIT_TOPICS and len(columns) > 1, topics.index(row[0]))
-    )
     return markup.table(
         ["Subject", "Test", "Limit", *(x for name in columns for x in (name, ""))], rows
     )
@@ -234,7 +239,8 @@ def _fit(
             "Wardrop's equilibrium with no correction to link costs, as your own model would assign it."
         )
     yield markup.paragraph(
-        f"{limits_of(criteria)} A large change to the matrix means that the prior and the counts disagree."
+        f"{limits_of(criteria)} A matrix does not fail by changing more than is usual. Such a change "
+        "means that the prior and the counts disagree, and calls for an explanation of why."
     )
     yield from breakdown(problem, prior, result.traffic, criteria)
     if drawing := interactive_map(problem, result.traffic, criteria):
