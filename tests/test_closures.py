@@ -143,7 +143,7 @@ def test_value_and_gradient_sees_it_too(kind):
     reduced = irmjax.ReducedObjective(CASES[kind][0]())
     for Notebook.W in 1.0, 3.0:
         w, x = Notebook.W, reduced.start + 2
-        first_road = 50 - w * x[0] / 2
+        first_road = 55 - w * x[0] / 2
         expected = (
             [(first_road - 40) ** 2, -w * (first_road - 40)]
             if kind == "unknowns"

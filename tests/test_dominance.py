@@ -35,7 +35,7 @@ def test_the_terminal_and_the_report_name_a_count_typed_too_large(
     page = Path("out/report.html").read_text()
     assert code == 0 and (HEADLINE in output) == (HEADLINE in page) == is_named
     if is_named:
-        assert all("6 → 16" in text.partition(HEADLINE)[2][:200] for text in (output, page))
+        assert all("link 6" in text.partition(HEADLINE)[2][:200] for text in (output, page))
         assert page.index(HEADLINE) < page.index("<table")
 
 

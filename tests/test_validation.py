@@ -59,7 +59,7 @@ def test_whole_sites_are_held_out(seed):
 
 
 def test_a_label_joins_counts_of_different_kinds_for_validation_and_for_holding_out():
-    network = road(12).with_turns([irmjax.Turn((k, k + 1), (k + 1, k + 2)) for k in range(10)])
+    network = road(12).with_turns([irmjax.Turn((k, k + 1, k + 2)) for k in range(10)])
     labels, k = list("abcdefghij"), np.arange(10)
     links = irmjax.link_counts(network, [*zip(k, k + 1, strict=True)], 100 + k, sites=labels)
     ways = [*zip(k, k + 1, k + 2, strict=True)]
@@ -81,7 +81,10 @@ def test_a_blank_value_is_fitted_once_it_is_given_and_a_held_out_one_never():
     counts = irmjax.link_counts(road(), [1, 2, 3], [10, 20, 30], held_out=[False, False, True])
     blank = counts.with_values([np.nan, 20, np.nan])
     assert blank.held_out.tolist() == [True, False, True]
-    for later in blank.with_values(counts.observed), jax.jit(blank.with_values)(counts.observed):
+    for later in (
+        blank.with_values(counts.observed),
+        jax.jit(lambda values: blank.with_values(values))(counts.observed),
+    ):
         assert later.held_out.tolist() == [False, False, True]
         assert_allclose([later.observed, later.spread], [counts.observed, counts.spread])
 
