@@ -31,6 +31,7 @@ def assign(folder, prelude="", flow=(19, 20, 1, 0), **variables):
         for x, y in [("network", "links"), ("demand", "prior")]
     ]
     environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    shutil.rmtree(folder / "out", ignore_errors=True)
     run = subprocess.run(
         [
             sys.executable,
@@ -104,10 +105,21 @@ def test_code_that_differs_from_the_source_on_disk_has_its_own_entries(warm):
 
 
 def test_the_cache_loses_its_oldest_code_and_nothing_else(tmp_path):
-    names = ["notes.txt", "old-cache", "newer-cache", "newest-cache", "programs/a.program"]
-    (tmp_path / "programs").mkdir()
+    entries = [f"jit_{age}-{64 * 'a'}-cache" for age in ("old", "newer", "newest")]
+    names = ["notes.txt", "notes-cache", *entries]
     for age, name in enumerate(names):
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (age, age))
     trim(tmp_path, most=250)
-    assert [(tmp_path / name).exists() for name in names] == [True, False, True, True, False]
+    assert [(tmp_path / name).exists() for name in names] == [True, True, False, True, True]
+
+
+def test_a_named_folder_keeps_what_is_not_jaxs(tmp_path):
+    (mine := tmp_path / "mine").mkdir(mode=0o700)
+    (mine / "tile-cache").mkdir(mode=0o755)
+    (mine / "notes-cache").touch()
+    (mine / "notes-cache").chmod(0o664)
+    modes = {path: path.stat().st_mode for path in mine.iterdir()}
+    command = [sys.executable, "-m", "irmjax", "check", ROOT / "configs/paper.toml"]
+    subprocess.run(command, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(mine)}, check=True)
+    assert {path: path.stat().st_mode for path in modes} == modes

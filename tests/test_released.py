@@ -127,7 +127,9 @@ def test_a_version_1_run_resumes_with_its_own_held_out_counts(tmp_path, monkeypa
     assert now["format_version"] == then["format_version"]
 
 
-def test_a_new_run_clears_a_stored_folder_and_a_stored_change_is_carried_on(tmp_path, monkeypatch):
+def test_a_new_run_sets_a_stored_folder_aside_and_a_stored_change_is_carried_on(
+    tmp_path, monkeypatch
+):
     """One folder is of the first release, and the other of a run that was killed."""
     shutil.copytree(ROOT / "tests/released/v1", tmp_path, dirs_exist_ok=True)
     shutil.copytree(ROOT / "tests/released/killed_1", tmp_path / "killed")
@@ -145,6 +147,7 @@ def test_a_new_run_clears_a_stored_folder_and_a_stored_change_is_carried_on(tmp_
             "demand.csv",
             "capped_cells.csv",
             "summary.json",
+            "previous_run",
         }
         assert_allclose(
             pd.read_csv(f"{out}/demand.csv")["demand"], pd.read_csv("change.csv")["demand"]

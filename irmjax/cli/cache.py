@@ -15,6 +15,7 @@ from typing import Any
 from irmjax.io.faults import note
 
 _MOST_BYTES = 2**29
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
 _FAULT = re.compile(
     r"Error (?:reading|writing) persistent compilation cache entry for '([\w<>.-]+)'"
 )
@@ -49,7 +50,6 @@ def compilation_cache() -> Iterator[None]:
 
 def trim(folder: Path, most: int = _MOST_BYTES) -> None:
     """Delete the compiled code that was used longest ago, until the rest fits."""
-    _delete(folder.glob("programs/*.program"))  # earlier releases kept a cache of their own
     entries = []
     for path in _entries(folder):
         with contextlib.suppress(OSError):  # another run may be trimming too
@@ -110,7 +110,9 @@ def _dropping_damaged_entries(folder: Path) -> Iterator[None]:
 
 
 def _entries(folder: Path, prefix: str = "") -> Iterator[Path]:
-    return folder.glob(f"{prefix}*-cache")
+    """JAX's own, since the folder may hold other things."""
+    named = (x for x in folder.glob(f"{prefix}*-cache") if _ENTRY.fullmatch(x.name))
+    return (path for path in named if not path.is_dir())
 
 
 def _delete(paths: Any) -> None:

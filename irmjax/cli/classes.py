@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from irmjax.cli.config import Settings, known_key, with_underscores
+from irmjax.cli.run_folder import named_in
 from irmjax.errors import InputError
 from irmjax.io.faults import Faults
 from irmjax.network.classes import VehicleClass
@@ -49,7 +50,7 @@ def _checked(entry: Any, s: Settings) -> ClassInput:
         raise InputError(f"it needs {' and '.join(missing)}")
     return ClassInput(
         VehicleClass(**{key: given[key] for key in _OF_THE_VEHICLE if key in given}),
-        s.config.parent / Path(given["demand"]).expanduser() if "demand" in given else None,
+        named_in(s.config, given["demand"]) if "demand" in given else None,
         given.get("matrix"),
         given.get("lookup", s.lookup),
         given.get("frozen", False),

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from irmjax.cli.options import ASSIGNING, MOST, OPTIONS, TABLES, Names, Option, Paths
+from irmjax.cli.run_folder import named_in
 from irmjax.errors import InputError
 from irmjax.io.faults import Faults
 from irmjax.io.files import read_text
@@ -57,12 +58,10 @@ def settings_for(command: str, config: Path | None, flags: Mapping[str, Any]) ->
                     f"{key} must be {'a table' if TABLES[name] is dict else 'an array'}"
                 )
             value = value if name in TABLES else _checked(OPTIONS[name], key, value)
-            if config and isinstance(value, Path | Paths):
-                value = (
-                    config.parent / value
-                    if isinstance(value, Path)
-                    else Paths(config.parent / x for x in value)
-                )
+            if config and isinstance(value, Paths):
+                value = Paths(named_in(config, x) for x in value)
+            elif config and isinstance(value, Path):
+                value = config.parent / value if name == "out" else named_in(config, value)
             values[name] = value
     for name, value in flags.items():
         with faults.caught("the command line"):

@@ -12,6 +12,7 @@ from irmjax.cli.config import Settings
 from irmjax.cli.options import OPTIONS, Paths
 from irmjax.cli.output import Output
 from irmjax.cli.results import ERROR_FILES, Publisher
+from irmjax.cli.run_folder import named_in
 from irmjax.estimation.answer import Estimate, LeftOutCount
 from irmjax.estimation.model import Model
 from irmjax.io.api import shown_costs
@@ -94,7 +95,7 @@ def _with_paths(entry: dict[str, Any], s: Settings) -> dict[str, Any]:
     def located(given: Any) -> Any:
         if isinstance(given, dict):
             return {name: located(x) for name, x in given.items()}
-        return s.config.parent / Path(given).expanduser()
+        return named_in(s.config, given)
 
     return {key: located(x) if key == "demand" else x for key, x in entry.items()}
 

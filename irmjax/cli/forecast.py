@@ -10,7 +10,7 @@ from irmjax.analysis.pivot import Pivoted, pivot
 from irmjax.cli.config import Settings, known_key
 from irmjax.cli.inputs import Matrices, require
 from irmjax.cli.output import Output
-from irmjax.cli.run_folder import summary_in
+from irmjax.cli.run_folder import files_of_run, summary_in
 from irmjax.cli.session import Session
 from irmjax.errors import InputError, some_of
 from irmjax.io.faults import note
@@ -30,15 +30,17 @@ def run(session: Session) -> int:
     require(s, "change", "future")
     s.change = _change_file(s)
     _check_base_run(s)
-    if "growth_limit" in s.given and s.pivot != "blend":
-        note("--growth-limit", f"it applies only to the blend, not to the {s.pivot}")
-    change, futures = _read(s)
+    change, futures, has_change = _read(s)
     cells = {kind: list(dict.fromkeys([*futures[kind].cells, *x])) for kind, x in change.items()}
     prior, adjusted = np.array(
         [change[k].get(x, (0, 0)) for k, own in cells.items() for x in own], float
     ).T
     future = np.array([futures[k].cells.get(x, 0.0) for k, own in cells.items() for x in own])
     pivoted = pivot(prior, adjusted, future, s.pivot, s.growth_limit)
+    if has_change and np.allclose(pivoted.forecast, future, rtol=1e-12, atol=0):
+        raise InputError(
+            f"{s.future}: none of the change applies, as it has no trips in the cells that {s.change} changes; are its zones numbered alike?"
+        )
     forecast = without_network(cells, pivoted.forecast, {k: x.form for k, x in futures.items()})
 
     formats = {kind: s.demand_format or data.format for kind, data in futures.items()}
@@ -84,15 +86,18 @@ def _change_file(s: Settings) -> Path:
 def _check_base_run(s: Settings) -> None:
     """As far as a summary beside the change tells of it."""
     folder = s.change.resolve().parent
-    is_period = f"{folder.name}/{CHANGE}" in summary_in(folder.parent).get("files", ())
-    if not (summary := summary_in(base := folder.parent if is_period else folder)):
+    is_period = f"{folder.name}/{s.change.name}" in files_of_run(folder.parent)
+    if not is_period and s.change.name not in files_of_run(folder):
         return
-    if base == s.out.resolve():
+    if (base := folder.parent if is_period else folder) == s.out.resolve():
         raise InputError(
             f"{s.out}: the forecast would replace the results that it is made from; choose another --out"
         )
-    if not summary["converged"]:
-        note(s.change, f"the run that wrote it is {summary['message']}")
+    if not (summary := summary_in(base)).get("converged"):
+        ending = summary.get("message", "not finished")
+        raise InputError(
+            f"{s.change}: the run that wrote it is {ending}. Finish it with --resume; or, to use this change as it is, copy the file elsewhere"
+        )
     period = folder.name if is_period else summary["settings"].get("period")
     if period and s.period and period.casefold() != s.period.casefold():
         raise InputError(f"{s.change}: it is of the period {period}, not {s.period}")
@@ -102,7 +107,8 @@ def _check_base_run(s: Settings) -> None:
     s.period_hours = own.get("hours") or summary["settings"].get("period_hours", 1)
 
 
-def _read(s: Settings) -> tuple[Change, Matrices]:
+def _read(s: Settings) -> tuple[Change, Matrices, bool]:
+    """The last says whether the base year changed at all, in any zone."""
     reading = Reading(s.sheets or {}, s.columns or {}, s.period, s.decimal, hours=s.period_hours)
     futures = Matrices()
     reading.applied.add("--period")
@@ -114,6 +120,7 @@ def _read(s: Settings) -> tuple[Change, Matrices]:
         change = {x: own for x, own in change.items() if x == names[s.vehicle_class.lower()]}
     if not change:
         raise InputError(f"{s.change}: there are no cells under the header")
+    has_change = any(old != new for cells in change.values() for old, new in cells.values())
     reading.of_periods = [*filter(None, change)]
     for kind, cells in change.items():
         own = replace(reading.of("future"), vehicle_class=kind)
@@ -130,7 +137,7 @@ def _read(s: Settings) -> tuple[Change, Matrices]:
         change[kind] = _in_future_zones(s.future, cells, data)
     reading.finish(read_all=False)
     reading.faults.raise_any()
-    return change, futures
+    return change, futures, has_change
 
 
 def _in_future_zones(source: Path, cells: Any, future: CellData) -> Any:

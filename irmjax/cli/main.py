@@ -14,6 +14,7 @@ from irmjax.cli import cluster
 from irmjax.cli.config import settings_for
 from irmjax.cli.options import GROUPS, OPTIONS, Names, Option, Paths
 from irmjax.cli.session import EXIT_BAD_INPUT, EXIT_STOPPED_SHORT, Session
+from irmjax.cli.streams import forgiving_streams
 from irmjax.errors import InputError
 from irmjax.io.faults import note
 
@@ -144,6 +145,7 @@ def _note_repeat(namespace: Any, flag: str, value: Any) -> None:
     )
 
 
+@forgiving_streams()
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         flags = vars(_parser().parse_args(argv))

@@ -3,10 +3,10 @@
 import itertools
 import math
 import re
-from pathlib import Path
 from typing import Any
 
 from irmjax.cli.config import Settings, known_key, with_underscores
+from irmjax.cli.run_folder import named_in
 from irmjax.errors import InputError
 from irmjax.io.faults import Faults, note
 from irmjax.io.reading import Period
@@ -108,7 +108,7 @@ def _settings_of(period: Period, given: dict[str, Any], s: Settings) -> Settings
     elif any(isinstance(value, dict) for value in of_matrix.values()):
         raise InputError("its demand and matrix can be tables only if there are [[class]] tables")
     elif "demand" in given:
-        own |= of_matrix | {"demand": s.config.parent / Path(given["demand"]).expanduser()}
+        own |= of_matrix | {"demand": named_in(s.config, given["demand"])}
     elif s.demand:
         own |= of_matrix
     else:

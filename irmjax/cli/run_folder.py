@@ -1,8 +1,7 @@
-"""Keeping the output folder to one run.
+"""Keeping the output folder to one run, and losing no other.
 
-At a run's first write, the earlier run's files move to a subfolder. They are deleted once the new
-run has converged, unless it read one of them. Which files are irmjax's is known from summary.json, or from the list that a run
-keeps while it is under way.
+At a run's first write, the earlier run's files move to a new folder under `previous_run`. Which
+files those are is known from summary.json, and from the list that a run keeps while it is under way.
 """
 
 import contextlib
@@ -15,7 +14,7 @@ import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePath
-from typing import Any, NamedTuple
+from typing import Any
 
 from irmjax.errors import InputError
 from irmjax.io.faults import note
@@ -23,15 +22,8 @@ from irmjax.io.files import write_text
 
 SUMMARY, CHECKPOINT, PREVIOUS = "summary.json", "checkpoint.npz", "previous_run"
 _UNDER_WAY, _LIST_VERSION = ".irmjax-under-way.json", 1
-_NO_RESULTS, _STOPPED_SHORT, _CONVERGED = range(3)
-
-
-class _Record(NamedTuple):
-    """A run's files, with their digests where known. Older releases did not list them all."""
-
-    digests: dict[str, str | None]
-    outcome: int
-    is_complete: bool
+# SQLite keeps these beside a GeoPackage that is being edited, and would apply them to a new one.
+_JOURNALS = "-wal", "-journal"
 
 
 class RunFolder:
@@ -39,30 +31,29 @@ class RunFolder:
         self._folder, self._resumes = folder, resumes
         self._inputs: list[Path] = []
         self._own: list[str] | None = None
-        self._edited: list[str] = []
-        self._builds_on_earlier = False
+        self._previous: Path | None = None
         self._lock: int | None = None
 
     def reserve(self, names: Iterable[str], inputs: Iterable[Path]) -> None:
         """Refuse to write over an input, a folder, or a file that is not irmjax's."""
         self._inputs += inputs
-        earlier, whole = _record_in(self._folder), self._folder.resolve()
-        outer = _record_in(whole.parent)
-        if any(x.startswith(f"{whole.name}/") for x in outer.digests) or (
-            outer.outcome and whole.name == PREVIOUS
-        ):
+        names, earlier, whole = list(names), files_of_run(self._folder), self._folder.resolve()
+        outer = files_of_run(whole.parent)
+        if any(x.startswith(f"{whole.name}/") for x in outer) or (outer and whole.name == PREVIOUS):
             raise InputError(
                 f"{self._folder}: this is part of the results in {whole.parent}; choose another --out"
             )
+        is_known = _lists_all_its_files(self._folder)
         for name, path in ((x, self._folder / x) for x in names):
             if path.is_dir() or self._is_input(path):
                 raise InputError(
                     f"{path}: this output would overwrite an input or a folder; choose another --out"
                 )
-            if path.exists() and name not in earlier.digests and earlier.is_complete:
+            if path.exists() and name not in earlier and is_known:
                 raise InputError(
                     f"{path}: this output would overwrite a file that irmjax did not write; move it, or choose another --out"
                 )
+        self._refuse_open_files([*names, *earlier])
 
     def open(self) -> None:
         create_folder(self._folder)
@@ -84,14 +75,14 @@ class RunFolder:
         with self._faults():
             if self._own is None:
                 self._own = self._set_earlier_run_aside()
+            elif name in self._own:
+                return
+            if name not in self._own:
+                self._set_aside(name)
+                self._own.append(name)
             (self._folder / name).parent.mkdir(exist_ok=True)
-            if name in self._edited:
-                self._edited.remove(name)
-                _rename_edited(self._folder / name)
-        if name not in self._own:
-            self._own.append(name)
-            content = {"format_version": _LIST_VERSION, "files": self._own}
-            write_text(self._folder / _UNDER_WAY, json.dumps(content))
+        content = {"format_version": _LIST_VERSION, "files": self._own}
+        write_text(self._folder / _UNDER_WAY, json.dumps(content))
 
     def digests(self) -> dict[str, str | None]:
         """The summary cannot hold its own, and the checkpoint may be saved again."""
@@ -103,56 +94,43 @@ class RunFolder:
     def close(self, has_ended: bool) -> None:
         """A run that did not reach its end leaves its list of files."""
         try:
-            if self._own is not None:
-                self._tidy(has_ended)
+            if self._own is not None and has_ended:
+                with self._faults():
+                    (self._folder / _UNDER_WAY).unlink(missing_ok=True)
+            if self._previous:
+                note(self._folder, f"the earlier run's results are now in {self._previous}")
         finally:
             if self._lock is not None:
                 os.close(self._lock)
 
-    def _tidy(self, has_ended: bool) -> None:
-        previous = self._folder / PREVIOUS
-        with self._faults():
-            if has_ended:
-                (self._folder / _UNDER_WAY).unlink(missing_ok=True)
-            if _record_in(self._folder).outcome == _CONVERGED and not self._builds_on_earlier:
-                self._remove(previous, _files_in(previous)[0])
-            elif _record_in(previous).outcome:
-                note(self._folder, f"the earlier run's results are kept in {previous}")
-
     def _set_earlier_run_aside(self) -> list[str]:
-        """Returns the files that stay, since this run reads them."""
-        folder, previous = self._folder, self._folder / PREVIOUS
-        (names, self._edited), outcome = _files_in(folder), _record_in(folder).outcome
-        if self._edited:
-            note(
-                folder,
-                f"changed since irmjax wrote them, so they are kept: {', '.join(self._edited)}",
-            )
-        needed = [x for x in names if self._is_input(folder / x)]
-        self._builds_on_earlier = bool(needed)
-        needed += [CHECKPOINT] * (self._resumes and CHECKPOINT in names)
-        # A resumed run goes on from a stopped one, which is then not worth keeping.
-        least = _CONVERGED if self._resumes else _STOPPED_SHORT
-        if outcome >= max(least, _record_in(previous).outcome):
-            self._remove(previous, _files_in(previous)[0])
-            if foreign := [previous / x for x in names if (previous / x).exists()]:
-                raise InputError(
-                    f"{foreign[0]}: this file is in the way of the earlier run's; move it"
-                )
-            for name in names:
-                (previous / name).parent.mkdir(parents=True, exist_ok=True)
-                (shutil.copy2 if name in needed else os.replace)(folder / name, previous / name)
-        self._remove(folder, [name for name in names if name not in needed])
+        """Returns the files that also stay, since this run reads them."""
+        folder, names = self._folder, files_of_run(self._folder)
+        self._refuse_open_files(names)
+        needed = [
+            x for x in names if self._is_input(folder / x) or (self._resumes and x == CHECKPOINT)
+        ]
+        # The lists go last, so that a run killed here leaves the rest known.
+        for name in [*(x for x in names if x != SUMMARY), SUMMARY, _UNDER_WAY]:
+            self._set_aside(name, stays=name in needed)
+        for subfolder in {(folder / name).parent for name in names} - {folder}:
+            with contextlib.suppress(OSError):  # it holds other files
+                subfolder.rmdir()
         return needed
 
-    def _remove(self, folder: Path, names: list[str]) -> None:
-        for path in (folder / name for name in names):
-            if not self._is_input(path):
-                path.unlink(missing_ok=True)
-        parents = {(folder / name).parent for name in names} - {self._folder}
-        for parent in sorted(parents, reverse=True):
-            with contextlib.suppress(OSError):  # it holds other files
-                parent.rmdir()
+    def _set_aside(self, name: str, stays: bool = False) -> None:
+        if not (path := self._folder / name).is_file():
+            return
+        self._previous = self._previous or _new_folder_in(self._folder / PREVIOUS)
+        (self._previous / name).parent.mkdir(exist_ok=True)
+        (shutil.copy2 if stays else shutil.move)(path, self._previous / name)
+
+    def _refuse_open_files(self, names: Iterable[str]) -> None:
+        for name, ending in itertools.product(names, _JOURNALS):
+            if (journal := self._folder / f"{name}{ending}").exists():
+                raise InputError(
+                    f"{self._folder / name}: it is open in another program, as {journal.name} shows; close it there, or choose another --out"
+                )
 
     def _is_input(self, path: Path) -> bool:
         return path.exists() and any(path.samefile(source) for source in self._inputs)
@@ -175,18 +153,23 @@ def create_folder(folder: Path) -> None:
         raise InputError(f"{folder}: cannot write results here: {error.strerror}") from error
 
 
-def _files_in(folder: Path) -> tuple[list[str], list[str]]:
-    """The run's files as it wrote them, with the summary last; and those that someone has edited."""
-    present = {x: own for x, own in _record_in(folder).digests.items() if (folder / x).is_file()}
-    edited = [x for x, digest in present.items() if digest and digest != _digest(folder / x)]
-    return sorted((x for x in present if x not in edited), key=lambda x: x == SUMMARY), edited
+def _new_folder_in(parent: Path) -> Path:
+    """Numbered after the last, so that the order stays when the user deletes some."""
+    parent.mkdir(exist_ok=True)
+    last = max((int(x.name) for x in parent.iterdir() if x.name.isdecimal()), default=0)
+    (folder := parent / str(last + 1)).mkdir()
+    return folder
 
 
-def _rename_edited(path: Path) -> None:
-    names = (path.with_stem(f"{path.stem}_edited{k or ''}") for k in itertools.count())
-    free = next(name for name in names if not name.exists())
-    path.rename(free)
-    note(path, f"your edited file is now {free.name}")
+def named_in(config: Path, path: Path | str) -> Path:
+    """The file that a config names. One that was set aside still finds the inputs that were not."""
+    folder, path = config.parent, Path(path).expanduser()
+    whole = folder.resolve()
+    archive = whole.parent if whole.name.isdecimal() else whole
+    if archive.name != PREVIOUS or config.name not in files_of_run(folder):
+        return folder / path
+    stayed = ".." in path.parts or not (folder / path).exists()
+    return folder / (os.path.relpath(archive.parent, whole) if stayed else "") / path
 
 
 def summary_in(folder: Path) -> dict[str, Any]:
@@ -195,27 +178,23 @@ def summary_in(folder: Path) -> dict[str, Any]:
     return summary if "irmjax_version" in summary else {}
 
 
-def _record_in(folder: Path) -> _Record:
-    summary, under_way = summary_in(folder), _json_in(folder / _UNDER_WAY)
-    listed = [*summary.get("files", ()), *[SUMMARY] * bool(summary)]
-    listed += [str(PurePath(x).with_name(SUMMARY).as_posix()) for x in listed if "/" in x]
-    has_checkpoint = _is_checkpoint(folder / CHECKPOINT)
-    digests = dict.fromkeys([*listed, *[CHECKPOINT] * has_checkpoint]) | summary.get("digests", {})
-    digests |= dict.fromkeys(under_way.get("files", ()))
-    inside = {
-        x: own
-        for x, own in digests.items()
-        if not PurePath(x).anchor and ".." not in PurePath(x).parts
-    }
-    outcome = (
-        _NO_RESULTS
-        if not summary
-        else _CONVERGED
-        if summary.get("converged") and not under_way
-        else _STOPPED_SHORT
-    )
-    is_complete = bool(under_way) or "digests" in summary or not (summary or has_checkpoint)
-    return _Record(inside, outcome, is_complete)
+def files_of_run(folder: Path) -> list[str]:
+    """Those that the run in this folder wrote, whether or not they have been edited since."""
+    summary = summary_in(folder)
+    names = [*summary.get("files", ()), *summary.get("digests", ()), *[SUMMARY] * bool(summary)]
+    names += [
+        PurePath(x).with_name(SUMMARY).as_posix() for x in summary.get("files", ()) if "/" in x
+    ]
+    names += _json_in(folder / _UNDER_WAY).get("files", ())
+    names += [CHECKPOINT] * _is_checkpoint(folder / CHECKPOINT)
+    inside = (x for x in names if not PurePath(x).anchor and ".." not in PurePath(x).parts)
+    return list(dict.fromkeys(inside))
+
+
+def _lists_all_its_files(folder: Path) -> bool:
+    """Runs of the first releases did not."""
+    is_listed = (folder / _UNDER_WAY).exists() or "digests" in summary_in(folder)
+    return is_listed or not files_of_run(folder)
 
 
 def _json_in(path: Path) -> dict[str, Any]:

@@ -40,9 +40,6 @@ class Session(logging.Handler):
         self._handlers: dict[signal.Signals, Any] = {}
 
     def __enter__(self) -> "Session":
-        for stream in sys.stdout, sys.stderr:
-            if hasattr(stream, "reconfigure"):  # a legacy console must not fail on an arrow
-                stream.reconfigure(errors="replace")
         self._collection = gc.get_threshold()
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         log.addHandler(self)
