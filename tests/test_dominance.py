@@ -16,7 +16,11 @@ HEADLINE = "ne observation decides this answer"
 
 def sentence(counts, prior, network):
     problem = irmjax.Problem(network, prior, counts)
-    return dominant_observation(problem, prior_traffic(problem), irmjax.adjust(problem).traffic)
+    return dominant_observation(
+        problem,
+        prior_traffic(problem, irmjax.assign(network, prior)),
+        irmjax.adjust(problem).traffic,
+    )
 
 
 @pytest.mark.parametrize(("factor", "is_named"), [(1, False), (10, True)])
@@ -46,5 +50,6 @@ def test_on_sioux_falls(data):
     prior = irmjax.read_demand(folder / "prior.csv", network)
     counts = irmjax.read_counts(folder / "counts.csv", network)
     assert sentence(counts, prior, network) is None
-    mistyped = counts.with_values(counts.observed.at[7].mul(10))
-    assert counts.name(7) in sentence(mistyped, prior, network)
+    for k in 3, 7:  # congestion keeps the first from being fitted
+        mistyped = counts.with_values(counts.observed.at[k].mul(10))
+        assert counts.name(k) in sentence(mistyped, prior, network)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 
 import irmjax
 from irmjax.irm.diagnosis import _faults_of_F
@@ -67,6 +67,28 @@ def test_no_method_converges_at_a_saddle(method, lower):
     result = irmjax.adjust(bilinear(lower), method)
     assert result.converged
     assert_allclose(result.objective, least_of_bilinear(), rtol=5e-3)
+
+
+def test_a_correction_of_rank_one_that_may_not_be_negative_leaves_zero():
+    """The steepest way down leaves the bounds on both sides, and a gentler one does not."""
+    ends, counts = (list("aabb"), list("xyxy")), np.array([130.0, 50, 50, 50])
+    network = irmjax.Network(*ends, irmjax.BPR([10.0] * 4, 100.0))
+
+    def trips(y):
+        return 100 * (1 + (y[:2, None] * y[2:]).ravel())
+
+    unknowns = irmjax.Unknowns(
+        np.zeros(4), lambda y, n, d: (n, d.with_trips(trips(y))), lower=0, spread=1
+    )
+    prior = irmjax.Demand(network, *ends, [100.0] * 4)
+    seen = irmjax.link_counts(network, network.link_ids, counts)
+    result = irmjax.adjust(irmjax.Problem(network, prior, seen, unknowns=unknowns), PLAIN)
+    least = minimize(
+        lambda y: (((trips(y) - counts) ** 2 / counts).sum() + y @ y) / 2,
+        np.full(4, 0.1) * [1, 0, 1, 0],
+        bounds=[(0, None)] * 4,
+    )
+    assert result.converged and result.objective == pytest.approx(least.fun, rel=1e-4)
 
 
 @pytest.mark.slow

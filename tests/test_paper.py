@@ -200,14 +200,15 @@ def test_a_large_problem_is_refused():
 def test_the_batched_loop_lowers_for_cuda_without_callbacks(formulation, monkeypatch):
     problem, method = irmjax.paper_example(), irmjax.IRM(formulation())
 
-    def lowered(gigabytes):
+    def traced(gigabytes):
         monkeypatch.setenv(EMULATE_GPU, gigabytes)
         batch = jax.jit(jax.vmap(lambda start: irmjax.adjust(problem, method, start=start).demand))
-        return jax.export.export(batch, platforms=["cuda"])(jnp.ones((8, 2))).mlir_module()
+        return batch.trace(jnp.ones((8, 2)))
 
-    text = lowered("40")
-    # An accelerator's branches have no loops over chunks, and none of a CPU's native loops.
-    assert 0 < text.count("stablehlo.while") < lowered("0").count("stablehlo.while")
+    on_cpu, on_gpu = traced("0"), traced("40")
+    text = on_gpu.lower(lowering_platforms=("cuda",)).as_text()
+    # An accelerator has fewer loops that depend on data, and none of a CPU's native loops.
+    assert 0 < str(on_gpu.jaxpr).count(" while[") < str(on_cpu.jaxpr).count(" while[")
     assert "xla_cpu_small_call" not in text
     assert not any(
         word in text for word in ("python_cpu_callback", "python_gpu_callback", "lapack", "outfeed")

@@ -55,6 +55,17 @@ def test_a_derivative_is_on_the_renewed_routes_and_jit_says_that_they_are_stale(
     assert_allclose(slope, -0.5 * paying(18.0) * (1 - paying(18.0) / TRIPS))
     statuses = jax.jit(jax.vmap(lambda toll: assigned(toll).status))(jnp.array([1.0, 18.0]))
     assert statuses.tolist() == [Status.CONVERGED, Status.STALE_ROUTES]
+    assert np.isnan(jax.jit(jax.grad(lambda toll: assigned(toll).flow[0]))(18.0))
+
+
+def test_routes_that_were_renewed_outside_jit_serve_within_it():
+    outside = assigned(18.0)
+
+    def flow(toll):
+        problem = revenue().with_routes(outside)
+        return irmjax.assign(*problem.inputs(toll), equilibrium=problem.equilibrium).flow[0]
+
+    assert_allclose(jax.jit(flow)(17.0), paying(17.0))
 
 
 def test_select_link_uses_the_renewed_routes():

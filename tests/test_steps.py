@@ -132,9 +132,9 @@ def decisions_changed_by_theta(problem):
     method = irmjax.IRM(irmjax.Reduced(subsidy=0, restarts=0))
     state, changed = method.init(problem, problem.start), 0
     while state.running:
-        fell = state.inner.method.trials.least_theta < method.theta
+        fell = state.inner.memory.trials.least_theta < method.theta
         as_at_first = eqx.tree_at(
-            lambda s: (s.inner.method.trials.least_theta, s.inner.method.trials.theta),
+            lambda s: (s.inner.memory.trials.least_theta, s.inner.memory.trials.theta),
             state,
             (method.theta, method.theta),
         )

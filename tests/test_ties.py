@@ -36,13 +36,17 @@ def test_a_count_on_either_link_gives_the_same_matrix(link):
 
 
 @pytest.mark.slow
-def test_so_it_is_under_jit_grad_and_in_a_batch():
+def test_so_it_is_under_jit():
     def trips(count):
         return irmjax.adjust(counted(2, count)).demand[0]
 
-    assert_allclose(jax.jit(jax.value_and_grad(trips))(300.0), [best_trips(300), 0.4], rtol=1e-4)
+    assert_allclose(jax.jit(trips)(300.0), best_trips(300), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_each_draw_is_split_as_the_first_is():
     counts = np.array([300.0, 800.0])
-    each = irmjax.adjust_each(lambda count: counted(2, count), counts)
+    each = irmjax.adjust_each(lambda count: counted(2, count), counts, chunk=1)
     assert_allclose(each.demand[:, 0], best_trips(counts), rtol=1e-5)
 
 

@@ -21,7 +21,7 @@ from irmjax.estimation.verdict import validation_of
 from irmjax.network.costs import Surcharged
 from irmjax.problem.count_noise import count_variances, noise_variance, repeats
 from irmjax.problem.error_prior import ErrorPrior, relative_error
-from irmjax.problem.observations import with_whole_labels
+from irmjax.problem.observations import with_common_sites, with_whole_labels
 from irmjax.problem.spreads import COUNT_ERRORS, NAMES, error_shapes
 
 
@@ -71,6 +71,9 @@ def test_a_label_joins_counts_of_different_kinds_for_validation_and_for_holding_
     }
     assert len(set(site.values())) == 10
     assert all(site["turn count", at] == site["count", 5 - at] for at in range(6))
+
+    shown = [seen.site for seen in with_common_sites([links, turns])]
+    assert len(set(shown[0])) == 10 and shown[1].tolist() == shown[0][5::-1].tolist()
 
     drawn = [links.holding_out(np.isin(k, [1, 8])), turns.holding_out(k[:6] == 0)]
     held = [np.flatnonzero(x.held_out).tolist() for x in with_whole_labels([links, turns], drawn)]

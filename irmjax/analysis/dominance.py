@@ -11,10 +11,16 @@ from irmjax.staging.closures import called, traced
 
 # Among fewer observations than this, one is bound to lead. Within so many spreads, none has much pull.
 _FEWEST, _NEAR = 3, 5.0
+# Without a prior term no pull is left at the answer, and then the pulls at the start decide.
+_TIE_BREAK = 1e-3
 
 
 def dominant_observation(problem: Problem, before: Traffic, after: Traffic) -> str | None:
-    """A sentence on the observation, if any, that accounts for most of the fall in all misfits."""
+    """A sentence on the observation, if any, that accounts for most of the change from the prior.
+
+    At a minimum, each one's pull times the change of its modelled value is its share of the work
+    that was done against the prior.
+    """
     leaves, structure = jax.tree.flatten(problem.objective, lambda x: isinstance(x, Observations))
     places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, Observations)]
     sets = [leaves[k] for k in places]
@@ -34,14 +40,14 @@ def dominant_observation(problem: Problem, before: Traffic, after: Traffic) -> s
     (first_pull, first), (last_pull, last) = (
         map(np.concatenate, called(both, traffic)) for traffic in (before, after)
     )
-    fall = np.maximum(np.nan_to_num((first_pull + last_pull) / 2 * (first - last)), 0)
-    k = int(fall.argmax())
+    work = np.maximum(np.nan_to_num((last_pull + _TIE_BREAK * first_pull) * (first - last)), 0)
+    k = int(work.argmax())
     seen, at = [(seen, at) for seen in sets for at in range(len(seen.observed))][k]
     observed, spread = np.asarray(seen.observed)[at], np.asarray(seen.spread)[at]
-    if 2 * fall[k] <= fall.sum() or abs(first[k] - observed) <= _NEAR * spread:
+    if 2 * work[k] <= work.sum() or abs(first[k] - observed) <= _NEAR * spread:
         return None
     return (
-        f"The {seen.kind} {seen.name(at)} accounts for {fall[k] / fall.sum():.0%} of the gain in fit. "
+        f"The {seen.kind} “{seen.name(at)}” accounts for {work[k] / work.sum():.0%} of the change from the prior. "
         f"It is {observed:,.6g}, where the prior gives {first[k]:,.4g} and the answer {last[k]:,.4g}. "
         "Check it, or use a robust loss."
     )

@@ -12,7 +12,7 @@ from irmjax.cli.output import Output
 from irmjax.network.network import Network
 from irmjax.problem.count_bias import count_biases
 from irmjax.problem.measurements import ways_and_classes
-from irmjax.problem.observations import COUNT_KINDS, Observations
+from irmjax.problem.observations import COUNT_KINDS, Observations, with_common_sites
 from irmjax.problem.problem import Problem
 from irmjax.problem.traffic import Traffic
 
@@ -29,7 +29,7 @@ def write_fits(
 ) -> None:
     """Of all observations; and with several periods, of each one's own in its folder."""
     several, rows, covers = len(folders) > 1, [], []
-    for seen in counted.observations:
+    for seen in with_common_sites(counted.observations):
         covered = np.asarray(seen.covers) if several else np.ones((len(seen.observed), 1), bool)
         bias = {}
         if several and isinstance(counted, Problem):
@@ -68,7 +68,7 @@ def write_breakdown(
 def counts_on_ways(counted: Counted, compared: Compared, hours: float) -> list[tuple[int, Row]]:
     """The rows of one period's counts, each with the first of its links or turns."""
     network, found = counted.network, list[tuple[int, Row]]()
-    for seen in (seen for seen in counted.observations if seen.kind in COUNT_KINDS):
+    for seen in (x for x in with_common_sites(counted.observations) if x.kind in COUNT_KINDS):
         first = (ways[0] for ways, _ in ways_and_classes(network, seen))
         found += zip(first, _rows(network, seen, compared, hours, {}), strict=True)
     return found

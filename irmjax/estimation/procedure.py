@@ -27,6 +27,7 @@ from irmjax.estimation.verdict import Validation, validation_of
 from irmjax.network.joined import scenario_names
 from irmjax.problem.apart import Part, parts_of
 from irmjax.problem.method import Method
+from irmjax.problem.observations import with_common_sites
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment
 from irmjax.run.runner import one_blas_thread
@@ -180,7 +181,7 @@ class Procedure:
         columns = (
             [seen.kind for seen, _ in evidence.listed],
             [seen.name(at) for seen, at in evidence.listed],
-            evidence.joined(seen.site for seen in evidence.sets).tolist(),
+            evidence.joined(x.site for x in with_common_sites(evidence.sets)).tolist(),
             evidence.unpooled.tolist(),
             prior,
             own,

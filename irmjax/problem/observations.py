@@ -16,6 +16,7 @@ from irmjax.network.labels import Labels
 from irmjax.network.layout import Layout
 from irmjax.numerics.arrays import floats, indices, is_traced, replaced
 from irmjax.numerics.order import Order, numbered
+from irmjax.problem.sites import joined_by_labels
 from irmjax.problem.traffic import Traffic
 
 Values = Float[Array, " observations"]
@@ -252,6 +253,19 @@ def _label_number(label: Any) -> int:
     if label is None or label != label:
         return 0
     return 1 + int.from_bytes(hashlib.sha256(str(label).encode()).digest()[:7])
+
+
+def with_common_sites(sets: Sequence[Observations]) -> list[Observations]:
+    """With their sites numbered as one series, in which a label joins sites of any kinds."""
+    if not sets:
+        return []
+    firsts = np.cumsum([0, *(np.max(np.asarray(seen.site), initial=-1) + 1 for seen in sets)])
+    own = np.concatenate(
+        [first + np.asarray(x.site) for first, x in zip(firsts, sets, strict=False)]
+    )
+    site = joined_by_labels(own, np.concatenate([seen.label for seen in sets]))
+    parts = np.split(site, np.cumsum([len(seen.site) for seen in sets])[:-1])
+    return [replaced(seen, site=part) for seen, part in zip(sets, parts, strict=True)]
 
 
 def with_whole_labels(before: list[Observations], after: list[Observations]) -> list[Observations]:

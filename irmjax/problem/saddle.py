@@ -16,23 +16,28 @@ from irmjax.numerics.region import Region
 from irmjax.problem.assigned import Assigned
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.quadratic import Quadratic, minimise
-from irmjax.staging.host import xp
+from irmjax.staging.host import while_loop, xp
 
 # Up to this many unknowns the conjugate gradients run to their end, and beyond it for a few steps.
 _FEW_UNKNOWNS, _FEW_STEPS = 300, 40
 _PRODUCT_TOLERANCE = 1e-8
+# No quick test settles curvature within bounds, so this many unknowns are tried, in so many passes each.
+_MOST_RESTING, _PASSES = 40, 20
 # The first pair of probes aims at a fall of this many tolerances, and each next is shorter.
 _FIRST_AIM, _SHORTENING, _PAIRS = 100.0, 0.4, 3
 # In spreads. Curvature that promises nothing within this distance is no different from none.
 _FARTHEST = 30.0
+# Passes along negative curvature grow without end, and stop here before they overflow.
+_FAR_OFF = 1e12
 # In F's unit. A perfect fit has no tolerance left, and its valley bends by as little as it misses.
 _LEAST_FALL = 1e-6
 
 
 class Probes(NamedTuple):
-    """`step` is tried forwards and then backwards. `fall` is the sum over this pair so far."""
+    """`step` is tried, and then its `other` multiple. `fall` is the sum over this pair so far."""
 
     step: Vector
+    other: Scalar
     expected: Scalar
     tolerance: Scalar
     made: Int[Array, ""]
@@ -42,7 +47,7 @@ class Probes(NamedTuple):
     @classmethod
     def none(cls, n: int) -> "Probes":
         zero = xp.zeros(())
-        return cls(xp.zeros(n), zero, zero, xp.int32(0), zero, xp.zeros(n))
+        return cls(xp.zeros(n), zero, zero, zero, xp.int32(0), zero, xp.zeros(n))
 
     @property
     def confirm(self) -> Bool[Array, ""]:
@@ -54,7 +59,7 @@ class Probes(NamedTuple):
         return (self.expected > self.tolerance) & (self.made < 2 * _PAIRS) & ~self.confirm
 
     def point(self, model: Bilevel, at: Assigned) -> Vector:
-        return model.feasible.moved(at.x, xp.where(self.made % 2 == 0, 1, -1) * self.step)
+        return model.feasible.moved(at.x, xp.where(self.made % 2 == 0, 1, self.other) * self.step)
 
     def after(self, at: Assigned, tried: Assigned) -> "Probes":
         """With the next probe, `tried`."""
@@ -84,19 +89,42 @@ def first_probes(
         (at_low & (pressure > tolerance)) | (at_high & (pressure < -tolerance)) | (at_low & at_high)
     )
     free = region._replace(low=xp.where(held, 0, -xp.inf), high=xp.where(held, 0, xp.inf))
+    cone = xp.where(at_low, 0, -_FAR_OFF), xp.where(at_high, 0, _FAR_OFF)
+    inward = xp.where(held, 0.0, 1.0 * at_low - at_high)
+    # Each unknown that merely rests on a bound, in a random order.
+    resting = xp.argsort(xp.where(inward != 0, noise(n, 1), xp.inf))
+    most = xp.minimum(xp.count_nonzero(inward), _MOST_RESTING)
+    steps, secants = 2 * n + 20 if n <= _FEW_UNKNOWNS else _FEW_STEPS, xp.zeros((form[0], n))
 
-    steps = 2 * n + 20 if n <= _FEW_UNKNOWNS else _FEW_STEPS
-    effort = Effort(1, steps, steps + 1, reduction=1e-8, solved=1e-8, seeks_curvature=True)
-    random, secants = xp.sqrt(metric) * noise(n), xp.zeros((form[0], n))
-    quadratic = Quadratic(random, zeros, secants, metric, _PRODUCT_TOLERANCE, 0.0, is_exact=True)
-    direction, image, _ = minimise(model, at, quadratic, free, effort, needed, form[1])
+    def searched(state: tuple) -> tuple:
+        """First as if no resting unknown had a bound; then within the bounds, pulling one inward."""
+        k, _, *found = state
+        is_first = k == 0
+        pull = xp.where(is_first, noise(n), -inward * (xp.arange(n) == resting[k - 1]))
+        limits = select(is_first, (1, steps, steps + 1), (_PASSES, _PASSES, 3 * _PASSES))
+        effort = Effort(*limits, reduction=1e-8, solved=1e-8, seeks_curvature=True)
+        quadratic = Quadratic(
+            xp.sqrt(metric) * pull, zeros, secants, metric, _PRODUCT_TOLERANCE, 0.0, is_exact=True
+        )
+        low, high = select(is_first, free[:2], cone)
+        within = region._replace(low=low, high=high)
+        direction, image, _ = minimise(model, at, quadratic, within, effort, needed, form[1])
+        is_down, leaves_bounds = direction @ image < 0, xp.any(inward * direction != 0)
+        now = direction, image, xp.where(is_first, -1.0, 0.5)
+        goes_on = needed & (k < most) & xp.where(is_first, is_down & leaves_bounds, ~is_down)
+        return k + 1, goes_on, *select(is_first | is_down, now, tuple(found))
 
+    start: tuple = xp.int32(0), xp.array(True), zeros, zeros, xp.zeros(())
+    *_, direction, image, other = while_loop(lambda state: state[1], searched, start)
     fall = xp.maximum(-direction @ image / 2, 0)
     length = xp.minimum(
         xp.sqrt(ratio(_FIRST_AIM * tolerance, fall)), ratio(_FARTHEST, xp.abs(direction).max())
     )
     return Probes.none(n)._replace(
-        step=length * direction, expected=length**2 * fall, tolerance=xp.asarray(tolerance)
+        step=length * direction,
+        other=other,
+        expected=length**2 * fall,
+        tolerance=xp.asarray(tolerance),
     )
 
 

@@ -92,15 +92,17 @@ class Batch:
 
     @cached_property
     def _read(self) -> Shared:
+        first = self.first  # outside the trace, since it is cached
+
         def of_draw(draw: Any) -> tuple[Method, Bilevel]:
             problem = self._problem(draw)
             if type(single_level(problem.equilibrium)) is Wardrop:
                 # Whether ties are split cannot be told from a traced draw.
-                problem = replaced(problem, equilibrium=self.first.equilibrium)
+                problem = replaced(problem, equilibrium=first.equilibrium)
             return self.method.resolved(problem), Bilevel(problem)
 
         family = None if self.draws is None else traced(of_draw, self.rows(0))
-        return Shared(self.method.resolved(self.first), Bilevel(self.first), family)
+        return Shared(self.method.resolved(first), Bilevel(first), family)
 
     def _problem(self, draw: Any) -> Problem:
         try:

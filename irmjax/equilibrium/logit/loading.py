@@ -22,7 +22,7 @@ from irmjax.network.costs import Links, cost_and_slope, is_separable
 from irmjax.network.demand import Cells, Demand
 from irmjax.network.network import Network
 from irmjax.network.ways import Flows, parted
-from irmjax.numerics.arrays import Scalar, first_status, frozen, ratio, replaced
+from irmjax.numerics.arrays import Scalar, among, first_status, frozen, ratio, replaced
 from irmjax.numerics.cg import conjugate_gradients
 from irmjax.numerics.derivatives import root
 from irmjax.numerics.line_search import line_search
@@ -141,7 +141,10 @@ class Loading(LowerLevel):
                 found = r + system.cost_feedback(rerouted, _DERIVATIVE_TOLERANCE, transposed=True)
                 return _verified(found, matrix, r)
 
-            return jax.lax.custom_linear_solve(matrix, target, solve, solve_transposed)
+            # Flows that are no equilibrium have no derivative, and a scalar loss shows no status.
+            is_unsolved = among(solved.status, (Status.MAX_ITERATIONS, Status.STALE_ROUTES))
+            found = jax.lax.custom_linear_solve(matrix, target, solve, solve_transposed)
+            return jnp.where(is_unsolved, jnp.nan, 1.0) * found
 
         flow = root(mismatch, frozen(solved.flow), invert)
         cost = network.cost(flow)

@@ -93,7 +93,12 @@ class Logit(Loading):
     def with_routes(self, network: Network, demand: Demand, route_costs: Any) -> "Logit":
         if route_costs is None or _may_be_equal(route_costs, self._route_costs):
             return self
-        bushes, members = _routes_at(*frozen((network, demand)), route_costs)
+        if is_traced(inputs := frozen((network, demand))):
+            raise InputError(
+                "routes cannot be chosen under jit: outside it, take problem.with_routes(result).equilibrium"
+            )
+        with jax.ensure_compile_time_eval():
+            bushes, members = _routes_at(*inputs, route_costs)
         return replaced(self, bushes=bushes, members=members, _route_costs=floats(route_costs))
 
     def with_routes_of(self, other: "Logit") -> "Logit":
