@@ -69,6 +69,18 @@ def test_no_method_converges_at_a_saddle(method, lower):
     assert_allclose(result.objective, least_of_bilinear(), rtol=5e-3)
 
 
+def test_a_term_with_no_value_at_negative_flows_costs_no_trials():
+    """The first step's tangent takes the second road's flow below zero. The first road costs less."""
+    network = irmjax.Network(["a", "a"], ["b", "b"], irmjax.Affine([10.0, 20], 0.01))
+    prior = irmjax.Demand(network, ["a"], ["b"], [3000.0])
+    problem = irmjax.Problem(network, prior, irmjax.link_counts(network, [1], [300.0]))
+    logged = problem.with_objective(problem.objective + (lambda t: 1e-6 * jnp.log1p(t.flow).sum()))
+    result = irmjax.adjust(logged, irmjax.IRM(PLAIN.formulation, radius=10.0))
+    weights = np.array([1 / 300, 1 / 900**2])
+    assert_allclose(result.demand, np.average([300, 3000], weights=weights), rtol=1e-5)
+    assert result.converged and result.assignments <= 10
+
+
 def test_a_correction_of_rank_one_that_may_not_be_negative_leaves_zero():
     """The steepest way down leaves the bounds on both sides, and a gentler one does not."""
     ends, counts = (list("aabb"), list("xyxy")), np.array([130.0, 50, 50, 50])

@@ -20,7 +20,7 @@ from irmjax.irm.formulation import (
     TangentSet,
     Trial,
 )
-from irmjax.numerics.arrays import Scalar, floats_or_none, is_traced, ratio, with_defaults
+from irmjax.numerics.arrays import Scalar, floats_or_none, is_traced, ratio, select, with_defaults
 from irmjax.numerics.box_qp import Effort
 from irmjax.numerics.display import as_call
 from irmjax.problem.assigned import Assigned
@@ -110,7 +110,10 @@ class Reduced(Formulation):
         return _Tangent(model, at, radius, memory, effort)
 
     def evaluate(self, model: Bilevel, trial: Trial, tried: Assigned) -> tuple[Scalar, Residual]:
-        return model.F(trial.x, trial.y), trial.y - tried.y
+        """The tangent set holds negative flows, where F may have no value. Then v is restored first."""
+        value = model.F(trial.x, trial.y)
+        restored = tried.objective, xp.zeros_like(tried.y)
+        return select(xp.isfinite(value), (value, trial.y - tried.y), restored)
 
     def multipliers(self, model: Bilevel, at: Assigned, trial: Trial | None) -> Residual:
         """They make ∂L/∂y vanish at the restored point."""
