@@ -48,6 +48,6 @@ def dominant_observation(problem: Problem, before: Traffic, after: Traffic) -> s
         return None
     return (
         f"The {seen.kind} “{seen.name(at)}” accounts for {work[k] / work.sum():.0%} of the change from the prior. "
-        f"It is {observed:,.6g}, where the prior gives {first[k]:,.4g} and the answer {last[k]:,.4g}. "
+        f"It is {observed:,.6g}, where the prior gives {first[k]:,.6g} and the answer {last[k]:,.6g}. "
         "Check it, or use a robust loss."
     )

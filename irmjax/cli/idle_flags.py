@@ -19,9 +19,9 @@ def refuse_idle_flags(s: Settings) -> None:
     _refuse(s, _of_settings(s))
 
 
-def refuse_flags_that_no_file_answers(s: Settings, reading: Reading) -> None:
+def refuse_flags_that_no_file_answers(s: Settings, reading: Reading, has_periods: bool) -> None:
     fields = {name.split()[0] for table in reading.accounts for name in table.read_as.values()}
-    is_period_used = "--period" in reading.applied or s.periods or hours_in(s.period)
+    is_period_used = "--period" in reading.applied or has_periods or hours_in(s.period)
     rules = [
         (is_period_used, "period", "an input that tells periods apart"),
         ("--day" in reading.applied, "day", "a GMNS table that tells days apart"),

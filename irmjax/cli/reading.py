@@ -48,7 +48,7 @@ def read_what_there_is(s: Settings) -> tuple[Inputs, Faults]:
             reading.faults.add(s.counts, "no usable count is left")
     inputs.matches = sorted(reading.matches.values(), key=lambda row: row[:2])
     if not reading.faults:
-        refuse_flags_that_no_file_answers(s, reading)
+        refuse_flags_that_no_file_answers(s, reading, bool(periods))
     reading.finish(read_all=fitting or s.command == "score")
     return inputs, reading.faults
 

@@ -240,7 +240,7 @@ def _fit(
         )
     yield markup.paragraph(
         f"{limits_of(criteria)} A matrix does not fail by changing more than is usual. Such a change "
-        "means that the prior and the counts disagree, and calls for an explanation of why."
+        "means that the prior and the counts disagree, and calls for an explanation."
     )
     yield from breakdown(problem, prior, result.traffic, criteria)
     if drawing := interactive_map(problem, result.traffic, criteria):
