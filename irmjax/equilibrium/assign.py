@@ -136,7 +136,7 @@ def fitted_room(demand: Demand, solved: Equilibrium) -> Demand:
     """The demand with at least the room that `solved` has grown to."""
     while isinstance(solved.routes, Routes) and (
         demand.room.routes < solved.routes.cell.shape[-1]
-        or demand.room.pieces < solved.routes.links.row.shape[-1]
+        or demand.room.pieces < solved.routes.parts.row.shape[-1]
     ):
         demand = demand.with_room(2)
     return demand
@@ -160,6 +160,6 @@ def _fitted_start(
         return _fitted_start(task, None)
     task = task.with_demand(fitted_room(demand, warm_start))
     room = task.demand.room
-    if (routes.cell.shape[-1], routes.links.row.shape[-1]) != (room.routes, room.pieces):
+    if (routes.cell.shape[-1], routes.parts.row.shape[-1]) != (room.routes, room.pieces):
         routes = routes.moved_into(frozen(task).unsolved().routes)
     return task, replaced(warm_start, routes=routes)

@@ -125,11 +125,10 @@ def restored_point(problem: Problem | NodeArc, demand: Cells, equilibrium: Equil
     network, cells = problem.inputs(demand)
     graph, pairs, routes = network.graph, cells.pairs, equilibrium.routes
     # The routes are in canonical order.
-    store, trips = routes.links, cells.order.sort(cells.trips)
-    route_flow = (routes.share * routes.of_cell(trips))[store.row]
-    route_flow = jnp.where(jnp.arange(len(route_flow)) < store.used, route_flow, 0)
+    route_flow = routes.share * routes.of_cell(cells.order.sort(cells.trips))
+    links = routes.links_of(jnp.arange(len(routes.cell)), cells.room.route_length)
     X = jnp.zeros((cells.n_cells, network.n_links))
-    X = X.at[routes.cell[store.row][:, None], store.columns].add(route_flow[:, None], mode="drop")
+    X = X.at[routes.cell[:, None], links].add(route_flow[:, None], mode="drop")
     X = cells.order.unsort(X)[:, network.order.rank]
 
     cost = jnp.where(graph.usable, equilibrium.cost, jnp.inf)

@@ -15,13 +15,18 @@ from irmjax.numerics.chunks import coarse, round_up
 PIECE = 8
 _SAMPLED_ORIGINS = 24
 _LARGE_BLOCK = 2048
+_MANY_ROUTES = 2**16
+# Among more stretches than this, far less than a quarter are distinct.
+_FEW_STRETCHES = 2**16
+_STRETCHES_PER_LINK = 48
 
 
 class Room(eqx.Module):
-    """The fixed sizes of the route store. Routes are stored in pieces of PIECE links."""
+    """The fixed sizes of the route store. A stretch has PIECE links, and a piece PIECE stretches."""
 
     routes: int = eqx.field(static=True)
     pieces: int = eqx.field(static=True)
+    stretches: int = eqx.field(static=True)
     route_length: int = eqx.field(static=True)
     cycles: int = eqx.field(static=True)
     ties: int = eqx.field(default=256, static=True)
@@ -29,12 +34,21 @@ class Room(eqx.Module):
         default=0, static=True
     )  # cycles in one Newton step, if more than `cycles`
 
+    @property
+    def is_large(self) -> bool:
+        """Whether there may be far more cycles than one linear system can take."""
+        return self.routes > _MANY_ROUTES
+
+    @property
+    def alternatives(self) -> int:
+        """How many routes a Newton step chooses its cycles from."""
+        return max(_MANY_ROUTES, self.routes // 4) if self.is_large else self.routes
+
     def scaled(self, factor: float) -> "Room":
-        routes, pieces, cycles, ties = (
-            _tidy(factor * x) for x in (self.routes, self.pieces, self.cycles, self.ties)
-        )
+        names = "routes", "pieces", "stretches", "cycles", "ties"
+        sizes = {name: _tidy(factor * getattr(self, name)) for name in names}
         length = round_up(factor * self.route_length, PIECE)
-        return Room(routes, pieces, length, cycles, ties, self.block)
+        return Room(**sizes, route_length=length, block=self.block)
 
 
 def survey(
@@ -72,8 +86,11 @@ def survey(
         2 * n_cells + min(n_cells * cycle_rank, 4 * n_cells + 2 * cycle_rank, 4 * n_links)
     )
     route_length = round_up(_tidy(min(n_nodes, 1.75 * sample.max(initial=0) + PIECE)), PIECE)
-    mean_pieces = 1.3 * sample.sum() / max(1, len(sample)) / PIECE + 0.5
-    pieces = _tidy(routes * min(max(1, mean_pieces), route_length // PIECE))
+    longer = np.maximum(np.ceil(1.3 * np.append(sample, 1) / PIECE), 1)
+    pieces = _tidy(routes * np.ceil(longer / PIECE).mean())
+    unshared = routes * min(longer.mean(), route_length // PIECE)
+    shared = min(unshared / 4, _STRETCHES_PER_LINK * n_links)
+    stretches = _tidy(2 * PIECE + max(shared, min(unshared, _FEW_STRETCHES)))
     cycles = min(
         routes - n_cells,
         cycle_rank**2,
@@ -84,7 +101,7 @@ def survey(
     spare = max(graph.nnz for graph in graphs) - n_nodes / 2
     ties = _tidy(256 + n_trees * min(0.1 * spare, 24 + 0.004 * spare))
     block = _tidy(min(cycle_rank, routes - n_cells, _LARGE_BLOCK))
-    return routed, Room(routes, pieces, route_length, _tidy(cycles), ties, block)
+    return routed, Room(routes, pieces, stretches, route_length, _tidy(cycles), ties, block)
 
 
 def _empty_roads(network: Network, routing: Routing | None) -> list[csr_array]:

@@ -99,6 +99,17 @@ def add(array: Array, index: Array, value: Array) -> Array:
     return put(array, index, at(array, index) + value)
 
 
+def probed(table: Array, bucket: Array, is_other: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """From this bucket on, the first that holds zero or the entry sought; and what it holds."""
+
+    def following(probe: tuple[Array, Array]) -> tuple[Array, Array]:
+        bucket = (probe[0] + 1) & (len(table) - 1)
+        return bucket, at(table, bucket)
+
+    start = bucket, at(table, bucket)
+    return jax.lax.while_loop(lambda probe: (probe[1] > 0) & is_other(probe[1]), following, start)
+
+
 def total(values: list[Array]) -> Array:
     """In pairs, which the processor can overlap."""
     half = len(values) // 2

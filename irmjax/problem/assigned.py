@@ -143,7 +143,10 @@ def _pulled_back(
     response: Response, x: Vector, solved: Equilibrium, data: Any, *rows: Vector
 ) -> tuple[Array, Inputs]:
     """Jᵀ times each row; and the first row's gradient by the trips and the link costs."""
-    jacobian = response.jacobian(x, solved, data, _GRADIENT_TOLERANCE)
+    # A gradient is no more exact than its equilibrium.
+    jacobian = response.jacobian(
+        x, solved, data, jnp.maximum(_GRADIENT_TOLERANCE, solved.relative_gap)
+    )
 
     def pull(row: Vector) -> tuple[Vector, Inputs]:
         by_inputs = jacobian.to_inputs(row)

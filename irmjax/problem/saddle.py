@@ -95,7 +95,9 @@ def first_probes(
     # Each unknown that merely rests on a bound, in a random order.
     resting = xp.argsort(xp.where(inward != 0, noise(n, 1), xp.inf))
     most = xp.minimum(xp.count_nonzero(inward), _MOST_RESTING)
-    steps = 2 * n + 20 if n <= _FEW_UNKNOWNS else _FEW_STEPS
+    steps, accuracy = _FEW_STEPS, model.rough_tolerance
+    if n <= _FEW_UNKNOWNS:
+        steps, accuracy = 2 * n + 20, _PRODUCT_TOLERANCE
     n_secants, curved = form
     secants = xp.zeros((n_secants, n))
 
@@ -111,7 +113,7 @@ def first_probes(
             zeros,
             secants,
             metric,
-            _PRODUCT_TOLERANCE,
+            accuracy,
             0.0,
             is_exact=True,
         )

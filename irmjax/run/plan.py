@@ -54,7 +54,7 @@ def plan_of(batch: Batch, n_starts: int, chunk: int | None) -> Plan:
 
 
 def is_tiny(problem: Problem) -> bool:
-    return problem.prior.room.pieces + problem.network.n_links <= _TINY
+    return problem.prior.room.stretches + problem.network.n_links <= _TINY
 
 
 def _bytes_per_lane(batch: Batch, lockstep: bool) -> int:

@@ -28,64 +28,87 @@ _CYCLES_PER_CHUNK, _CYCLES_PER_WIDE_CHUNK, _GRADES = 128, 512, 256
 _PIECES_PER_CYCLE = 3
 
 PerCycle = Float[Array, " cycles"]
+PerAlternative = Float[Array, " alternatives"]
 
 
 class Merged(eqx.Module):
-    """Which cycle each alternative belongs to.
+    """A list of alternatives, each with its `basic` route and its `cycle`.
 
     `sign` is +1 where moving flow onto the alternative runs with its cycle, -1 where against,
-    and 0 for routes that are no alternative. `leader` holds one alternative of each cycle.
+    and 0 in padding. `leader` holds the place of one alternative of each cycle.
     """
 
-    basic: Int[Array, " routes"]
-    cycle: Int[Array, " routes"]
-    sign: PerRoute
-    leader: Int[Array, " routes"]
+    route: Int[Array, " alternatives"]
+    basic: Int[Array, " alternatives"]
+    cycle: Int[Array, " alternatives"]
+    sign: PerAlternative
+    leader: Int[Array, " alternatives"]
     count: Int[Array, ""]
 
+    def of_route(self, values: PerRoute) -> PerAlternative:
+        return values.at[self.route].get(mode="fill", fill_value=0)
 
-def merge_alternatives(routes: Routes, eligible: Bool[Array, " routes"], n_cells: int) -> Merged:
-    n_routes = routes.cell.shape[0]
-    slot = jnp.arange(n_routes, dtype=jnp.int32)
-    # Shares order like their bit patterns, so one integer maximum finds the busiest route.
-    bits = n_routes.bit_length()
-    rank = (routes.share.view(jnp.int64) >> bits << bits) | slot
-    busiest = jnp.zeros(n_cells, jnp.int64).at[routes.cell].max(rank, mode="drop")
-    return Merged(*_grouped(routes, (busiest & (2**bits - 1)).astype(jnp.int32), eligible, n_cells))
+    def leading(self, size: int, n_routes: int) -> tuple[Array, Array]:
+        """The two routes of each of the first `size` cycles; `n_routes` where there is none."""
+        number = jnp.arange(size, dtype=jnp.int32)
+        place = self.leader.at[number].get(mode="clip")
+        own, basic = (x.at[place].get(mode="clip") for x in (self.route, self.basic))
+        return jnp.where(number < self.count, own, n_routes), jnp.where(
+            number < self.count, basic, n_routes
+        )
+
+
+def merge_alternatives(
+    routes: Routes, eligible: Bool[Array, " routes"], n_cells: int, most: int | None = None
+) -> Merged:
+    """Of the `eligible` routes that are not basic; or of the newest `most` of them."""
+    busiest, eligible = (
+        routes.best_of_cells(routes.share, n_cells),
+        eligible & (routes.cell < n_cells),
+    )
+    return Merged(*_grouped(routes, busiest, eligible, most or len(eligible)))
 
 
 @on_cpu(native.grouped)
-def _grouped(routes: Routes, busiest: Array, eligible: Array, n_cells: int) -> tuple[Array, ...]:
+def _grouped(routes: Routes, busiest: Array, eligible: Array, size: int) -> tuple[Array, ...]:
     """The fields of `Merged`, from each cell's busiest route."""
-    n_routes, basic = routes.cell.shape[0], routes.of_cell(busiest)
-    slot = jnp.arange(n_routes, dtype=jnp.int32)
+    n_routes, basic = len(eligible), routes.of_cell(busiest)
     difference = (routes.key - take(routes.key, basic)).view(jnp.int64)
-    alternative = eligible & (routes.cell < n_cells) & (difference != 0)
-    follows = grouping.leaders(jnp.abs(difference), alternative)
-    leader, number = positions(alternative & (follows == slot), n_routes)
-    sign = jnp.where(difference == take(difference, follows), 1.0, -1.0)
-    cycle = jnp.where(alternative, take(number, follows), n_routes)
-    return basic, cycle, jnp.where(alternative, sign, 0), leader, number[-1] + 1
+    from_end = positions((eligible & (difference != 0))[::-1], size)[0]
+    is_listed, route = from_end < n_routes, jnp.maximum(n_routes - 1 - from_end, 0)
+    difference = take(difference, route)
+    follows = grouping.leaders(jnp.abs(difference), is_listed)
+    leader, number = positions(is_listed & (follows == jnp.arange(size)), size)
+    sign = jnp.where(difference == take(difference, follows), 1.0, -1.0) * is_listed
+    cycle = jnp.where(is_listed, take(number, follows), size)
+    return (
+        jnp.where(is_listed, route, n_routes),
+        take(basic, route),
+        cycle,
+        sign,
+        leader,
+        number[-1] + 1,
+    )
 
 
-def most_promising(merged: Merged, score: PerRoute, size: int) -> Merged:
+def most_promising(merged: Merged, score: PerAlternative, size: int) -> Merged:
     """At most `size` of the cycles: those whose alternatives have the largest total `score`."""
-    n_routes = len(score)
-    score = jnp.zeros(n_routes).at[merged.cycle].add(score, mode="drop")
+    n_listed = len(score)
+    score = jnp.zeros(n_listed).at[merged.cycle].add(score, mode="drop")
     # Coarse grades stand in for a sort. A number's leading bits order like its logarithm.
     bits = (score.view(jnp.int64) >> 50).astype(jnp.int32)
     grade = jnp.minimum(bits.max() - bits, _GRADES - 1)
-    grade = jnp.where(jnp.arange(n_routes) < merged.count, grade, _GRADES)
+    grade = jnp.where(jnp.arange(n_listed) < merged.count, grade, _GRADES)
     better = running_total(jnp.zeros(_GRADES, jnp.int32).at[grade].add(1, mode="drop"))
     # With 32 bits here, LLVM aborts on two lanes of eight routes where the CPU has AVX-512.
     last = (better <= size).sum(dtype=jnp.int64)
     room = size - jnp.where(better <= size, better, 0).max().astype(jnp.int64)
     chosen = (grade < last) | ((grade == last) & (running_total(grade == last) <= room))
-    kept, number = positions(chosen & (grade < _GRADES), n_routes)
+    kept, number = positions(chosen & (grade < _GRADES), n_listed)
     stays = chosen.at[merged.cycle].get(mode="fill", fill_value=False)
-    cycle = jnp.where(stays, number.at[merged.cycle].get(mode="clip"), n_routes)
+    cycle = jnp.where(stays, number.at[merged.cycle].get(mode="clip"), n_listed)
     leader = merged.leader.at[kept].get(mode="clip")
-    return Merged(merged.basic, cycle, merged.sign * stays, leader, number[-1] + 1)
+    return Merged(merged.route, merged.basic, cycle, merged.sign * stays, leader, number[-1] + 1)
 
 
 class Cycles(eqx.Module):
@@ -161,8 +184,8 @@ def build_cycles(
     step = min(n_pieces, _PIECES_PER_CYCLE * size if on_accelerator() else cpu_step)
     blank = Incidence.empty(round_up(n_pieces, step), 2 * n_links, step)
     count = jnp.minimum(merged.count, size)
-    leaders = merged.leader[:size]
-    entries = _differences(routes, leaders, merged.basic, count, blank, route_length, n_links)
+    leaders, basics = merged.leading(size, len(routes.cell))
+    entries = _differences(routes, leaders, basics, count, blank, route_length, n_links)
     return Cycles(entries, size, n_links)
 
 
@@ -187,11 +210,11 @@ def _differences(
     n_routes = routes.cell.shape[0]
 
     def add(start: Array, entries: Incidence) -> Incidence:
-        live = start + lane < count
-        leader = jnp.where(live, leaders.at[start + lane].get(mode="clip"), n_routes)
-        basic = basics.at[leader].get(mode="fill", fill_value=n_routes)
+        leader, basic = (
+            x.at[start + lane].get(mode="fill", fill_value=n_routes) for x in (leaders, basics)
+        )
         both = jnp.stack([leader, basic], axis=1).ravel()
-        links = routes.links_of(both, route_length, n_links).reshape(chunk, -1)
+        links = routes.links_of(both, route_length).reshape(chunk, -1)
         at = lane[:, None] * (n_links + PIECE) + links
         balance = jnp.zeros(chunk * (n_links + PIECE), jnp.int8)
         balance = balance.at[at].add(side, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -4,19 +4,16 @@ A product is then one kernel with no loop, which compiles quickly and suits a ba
 """
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from irmjax.equilibrium.routes.cycles import Cycles, Merged, PerCycle, build_cycles
-from irmjax.equilibrium.routes.proportions import Proportions, proportions
 from irmjax.equilibrium.routes.store import Routes
 from irmjax.network.costs import Links
 from irmjax.network.matrix import Cells
 from irmjax.numerics.arrays import Tree
-from irmjax.numerics.chunks import take
 
 _MOST_ENTRIES = 2**16
 
@@ -51,7 +48,6 @@ class DenseProportions(eqx.Module):
     """As `Proportions`."""
 
     rows: Float[Array, "cells links"]
-    complete: ClassVar[bool] = True
 
     def load(self, trips: Cells) -> Links:
         return trips @ self.rows
@@ -66,22 +62,19 @@ def cycles_of(
     """The first `size` cycles, in the form that suits the network."""
     if size * n_links > _MOST_ENTRIES // 2:
         return build_cycles(routes, merged, size, route_length, n_links)
-    number, n_routes = jnp.arange(size, dtype=jnp.int32), len(routes.cell)
-    leader = jnp.where(number < merged.count, merged.leader.at[number].get(mode="clip"), n_routes)
-    basic = merged.basic.at[leader].get(mode="fill", fill_value=n_routes)
-    links = routes.links_of(jnp.concatenate([leader, basic]), route_length, n_links)
-    side = jnp.repeat(jnp.array([1.0, -1.0]), size)
+    links = routes.links_of(jnp.concatenate(merged.leading(size, len(routes.cell))), route_length)
+    number, side = jnp.arange(size, dtype=jnp.int32), jnp.repeat(jnp.array([1.0, -1.0]), size)
     return DenseCycles(_summed(jnp.tile(number, 2), links, side, size, n_links))
 
 
-def proportions_of(routes: Routes, n_cells: int, n_links: int) -> Proportions | DenseProportions:
+def dense_proportions(
+    routes: Routes, n_cells: int, route_length: int, n_links: int
+) -> DenseProportions | None:
+    """None on a larger network, whose routes serve as they are stored."""
     if n_cells * n_links > _MOST_ENTRIES:
-        return proportions(routes, n_cells, n_links)
-    store = routes.links
-    live = jnp.arange(len(store.row)) < store.used
-    cell = jnp.where(live, take(routes.cell, store.row), n_cells)
-    share = take(routes.share, store.row)
-    return DenseProportions(_summed(cell, store.columns, share, n_cells, n_links))
+        return None
+    links = routes.links_of(jnp.arange(len(routes.cell)), route_length)
+    return DenseProportions(_summed(routes.cell, links, routes.share, n_cells, n_links))
 
 
 def _summed(row: Array, links: Array, value: Array, n_rows: int, n_links: int) -> Array:

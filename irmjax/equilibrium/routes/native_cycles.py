@@ -6,46 +6,44 @@ from jaxtyping import Array
 from irmjax.equilibrium.routes.incidence import Incidence, padding
 from irmjax.equilibrium.routes.store import Routes
 from irmjax.network.survey import PIECE
-from irmjax.numerics.chunks import take
-from irmjax.numerics.native import at, kernel, put, repeat
+from irmjax.numerics.native import at, kernel, probed, put, repeat
 
 
-def grouped(routes: Routes, busiest: Array, eligible: Array, n_cells: int) -> tuple[Array, ...]:
-    n_routes = len(routes.cell)
-    buckets = 2 ** n_routes.bit_length()
+def grouped(routes: Routes, busiest: Array, eligible: Array, size: int) -> tuple[Array, ...]:
+    last = 2 ** size.bit_length() - 1
 
-    def bucket(difference: Array) -> Array:
-        return jnp.where(difference != 0, (jnp.abs(difference) >> 8) & (buckets - 1), buckets)
-
-    def compare(route: Array, state: tuple) -> tuple:
-        basics, differences, table = state
+    def one_route(k: Array, state: tuple) -> tuple:
+        listed, basics, cycles, signs, leaders, keys, table, n_listed, count = state
+        route = routes.used - 1 - k
         basic = at(busiest, at(routes.cell, route))
-        difference = (at(routes.key, route) - at(routes.key, basic)).view(jnp.int64)
-        difference *= at(eligible, route)
-        table = put(table, bucket(difference), route)
-        return put(basics, route, basic), put(differences, route, difference), table
-
-    zeros, none = jnp.zeros(n_routes, jnp.int32), jnp.full(n_routes, n_routes, jnp.int32)
-    blank: tuple = zeros, zeros.astype(jnp.int64), jnp.zeros(buckets + 1, jnp.int32)
-    basic, differences, table = kernel(routes.used, compare, blank)
-
-    def follow(route: Array, state: tuple) -> tuple:
-        follows, signs, numbers, leaders, count = state
-        own = at(differences, route)
-        other = at(table, bucket(own))
-        theirs = at(differences, other)
-        leads = (own != 0) & ((other == route) | (jnp.abs(theirs) != jnp.abs(own)))
+        own = (at(routes.key, route) - at(routes.key, basic)).view(jnp.int64)
+        counts = at(eligible, route) & (own != 0) & (n_listed < size)
+        own *= counts
+        # Cycles are numbered from one here, as zero marks an empty bucket.
+        keys = put(keys, count + 1, own)
+        first = ((jnp.abs(own) >> 8) & last).astype(jnp.int32)
+        bucket, known = probed(
+            table, first, lambda x: counts & (jnp.abs(at(keys, x)) != jnp.abs(own))
+        )
+        leads = counts & (known == 0)
+        cycle = jnp.where(leads, count + 1, known)
         return (
-            put(follows, route, jnp.where(leads, route, other)),
-            put(signs, route, jnp.where(leads | (theirs == own), 1.0, -1.0) * (own != 0)),
-            put(numbers, route, count),
-            put(leaders, count, jnp.where(leads, route, n_routes)),
+            put(listed, n_listed, jnp.where(counts, route, len(routes.cell))),
+            put(basics, n_listed, basic),
+            put(cycles, n_listed, jnp.where(counts, cycle - 1, size)),
+            put(signs, n_listed, jnp.where(at(keys, cycle) == own, 1.0, -1.0) * counts),
+            put(leaders, count, n_listed),
+            keys,
+            put(table, bucket, cycle),
+            n_listed + counts,
             count + leads,
         )
 
-    blank = zeros, jnp.zeros(n_routes), zeros, none, jnp.int32(0)
-    follows, sign, number, leader, count = kernel(routes.used, follow, blank)
-    return basic, jnp.where(sign != 0, take(number, follows), n_routes), sign, leader, count
+    zeros, none = jnp.zeros(size + 1, jnp.int32), jnp.int32(0)
+    lists = zeros + len(routes.cell), zeros, zeros + size, jnp.zeros(size + 1), zeros
+    search = jnp.zeros(size + 2, jnp.int64), jnp.zeros(last + 1, jnp.int32)
+    *found, _, _, _, count = kernel(routes.used, one_route, (*lists, *search, none, none))
+    return *(x[:size] for x in found), count
 
 
 def differences(
@@ -57,33 +55,36 @@ def differences(
     length: int,
     n_links: int,
 ) -> Incidence:
-    stored, filler = routes.links.columns, padding(2 * n_links)
+    parts, stored, filler = (
+        routes.parts.columns.ravel(),
+        routes.stretches.links,
+        padding(2 * n_links),
+    )
 
     def one_side(half: Array, state: tuple) -> tuple:
         """An even `half` writes the alternative's own links, and an odd one the basic route's."""
         columns, row, end, seen = state
         cycle, is_basic = half >> 1, half & 1
-        leader = at(leaders, cycle)
-        basic = at(basics, leader)
+        leader, basic = at(leaders, cycle), at(basics, cycle)
         own, other = jnp.where(is_basic, basic, leader), jnp.where(is_basic, leader, basic)
-        own_first, other_first = at(routes.first_piece, own), at(routes.first_piece, other)
+        own_first, other_first = (PIECE * at(routes.first_piece, x) for x in (own, other))
 
         def mark(i: Array, seen: Array) -> Array:
-            for link in at(stored, other_first + i):
+            for link in at(stored, at(parts, other_first + i)):
                 seen = put(seen, link, half)
             return seen
 
-        seen = repeat(at(routes.n_pieces, other), mark, seen)
+        seen = repeat(at(routes.n_stretches, other), mark, seen)
 
         def copy(i: Array, written: tuple) -> tuple:
             columns, row, end = written
-            for link in at(stored, own_first + i).astype(jnp.int32):
+            for link in at(stored, at(parts, own_first + i)).astype(jnp.int32):
                 columns = put(columns, end, link + is_basic * n_links)
                 end += (link < n_links) & (at(seen, link) != half)
             return columns, put(row, end // PIECE, cycle), end
 
         row = put(row, end // PIECE, cycle)
-        columns, row, end = repeat(at(routes.n_pieces, own), copy, (columns, row, end))
+        columns, row, end = repeat(at(routes.n_stretches, own), copy, (columns, row, end))
         end_of_piece = (end + PIECE - 1) // PIECE * PIECE
         return put(columns, end, filler), row, jnp.where(is_basic, end_of_piece, end), seen
 

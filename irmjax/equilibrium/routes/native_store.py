@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from irmjax.equilibrium.routes.incidence import Incidence
 from irmjax.network.survey import PIECE
-from irmjax.numerics.native import at, kernel, put
+from irmjax.numerics.native import at, kernel, probed, put, repeat, run
 
 
 def packing(keep: Bool[Array, " routes"], sizes: Array, used: Array) -> tuple[Array, Array, Array]:
@@ -45,3 +45,31 @@ def walked(
         return jnp.where(link < len(tail) - 1, before, source), put(state[1], i, link)
 
     return kernel(jnp.int32(steps), step, (node, jnp.zeros((steps, len(node)), jnp.int32)))
+
+
+def included(
+    stored: Array, keys: Array, table: Array, used: Array, links: Array, key: Array, count: Array
+) -> tuple[Array, ...]:
+    """The table is probed until it gives the stretch or an empty bucket, so none is stored twice."""
+    links, flat = links.ravel(), key.ravel()
+
+    def one_column(column: Array, state: tuple) -> tuple:
+        def one_stretch(k: Array, state: tuple) -> tuple:
+            stored, keys, table, used, numbers = state
+            given = k * len(count) + column
+            own = at(flat, given)
+            # It goes into the free slot first, and stays there if it proves to be new.
+            stored = put(stored, PIECE * used, run(links, PIECE * given, PIECE))
+            keys = put(keys, used, own)
+            first = ((own >> 8) & (len(table) - 1)).astype(jnp.int32)
+            bucket, known = probed(table, first, lambda x: at(keys, x) != own)
+            is_new = (known == 0) & (used < len(keys) - 1)
+            number = jnp.where(is_new, used, known)
+            numbers = put(numbers, given, number)
+            return stored, keys, put(table, bucket, number), used + is_new, numbers
+
+        return repeat(at(count, column), one_stretch, state)
+
+    start = stored.ravel(), keys, table, used, jnp.zeros(key.size, jnp.int32)
+    stored, keys, table, used, numbers = kernel(jnp.int32(len(count)), one_column, start)
+    return stored.reshape(-1, PIECE), keys, table, used, numbers.reshape(key.shape)

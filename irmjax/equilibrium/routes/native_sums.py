@@ -1,12 +1,9 @@
 """Products with sparse matrices."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from irmjax.numerics.native import add, at, kernel, run, total
-
-# An iteration of a loop costs as much as a few entries, so each takes several.
-_ENTRIES_PER_ITERATION = 4
+from irmjax.numerics.native import add, at, kernel, total
 
 
 def row_sums(columns: Array, row: Array, used: Array, values: Array, n_rows: int) -> Array:
@@ -27,22 +24,3 @@ def column_sums(columns: Array, row: Array, used: Array, weights: Array, n_colum
 
     blank = jnp.zeros(n_columns + columns.shape[1])
     return kernel(used, one_piece, blank)[:n_columns]
-
-
-def weighted_sums(
-    to: Int[Array, " entries"],
-    weight: Float[Array, " entries"],
-    of: Int[Array, " entries"],
-    used: Array,
-    values: Array,
-    size: int,
-) -> Array:
-    step = _ENTRIES_PER_ITERATION if len(to) % _ENTRIES_PER_ITERATION == 0 else 1
-
-    def some_entries(iteration: Array, sums: Array) -> Array:
-        entries = (run(x, step * iteration, step) for x in (to, weight, of))
-        for i, w, j in zip(*entries, strict=True):
-            sums = add(sums, i, w * at(values, j))
-        return sums
-
-    return kernel((used + step - 1) // step, some_entries, jnp.zeros(size))

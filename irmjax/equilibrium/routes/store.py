@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt64
 from irmjax.equilibrium.routes import native_store as native
 from irmjax.equilibrium.routes.incidence import Incidence, padding, sum_pieces
 from irmjax.equilibrium.routes.shortest import Trees
+from irmjax.equilibrium.routes.stretches import Stretches
 from irmjax.network.costs import Links
 from irmjax.network.demand import Pairs
 from irmjax.network.graph import Graph
@@ -28,10 +29,12 @@ from irmjax.numerics.chunks import (
     window,
 )
 from irmjax.numerics.grouping import scramble
-from irmjax.numerics.loops import bounded_loop
+from irmjax.numerics.loops import bounded_loop, when
 from irmjax.numerics.native import on_cpu
 
 _ROUTES_PER_TRACE = 2048
+# Stretches that no route has any longer are dropped once this share of their space is used.
+_NEARLY_FULL = 0.75
 
 PerRoute = Float[Array, " routes"]
 
@@ -52,17 +55,18 @@ class Coding(NamedTuple):
 class Routes(eqx.Module):
     """Routes fill the first `used` slots. A free slot belongs to cell `n_cells` and has no share.
 
-    `key` is the sum of a random number per link, so equal differences of keys mark equal
-    differences of routes. With classes or turns, `fixed` is what a route costs beyond its links,
+    `parts` lists each route's `stretches`. `key` is the sum of a random number per link, so equal
+    differences of keys mark equal differences of routes. With classes or turns, `fixed` is what a route costs beyond its links,
     from the arcs' costs that are summed up in `priced_at`.
     """
 
-    links: Incidence
+    parts: Incidence
+    stretches: Stretches
     cell: Int[Array, " routes"]
     share: PerRoute
     key: UInt64[Array, " routes"]
     first_piece: Int[Array, " routes"]
-    n_pieces: Int[Array, " routes"]
+    n_stretches: Int[Array, " routes"]
     used: Int[Array, ""]
     fixed: PerRoute | None = None
     priced_at: UInt64[Array, ""] | None = None
@@ -70,10 +74,14 @@ class Routes(eqx.Module):
     @classmethod
     def empty(cls, room: Room, n_cells: int, n_links: int, priced: bool = False) -> "Routes":
         zeros = jnp.zeros(room.routes, jnp.int32)
-        links = Incidence.empty(room.pieces, n_links)
+        lists = Incidence.empty(room.pieces, None), Stretches.empty(room.stretches, n_links)
         share, key = jnp.zeros(room.routes), jnp.zeros(room.routes, jnp.uint64)
         prices = (share, jnp.uint64(0)) if priced else (None, None)
-        return cls(links, zeros + n_cells, share, key, zeros, zeros, jnp.int32(0), *prices)
+        return cls(*lists, zeros + n_cells, share, key, zeros, zeros, jnp.int32(0), *prices)
+
+    @property
+    def n_pieces(self) -> Int[Array, " routes"]:
+        return (self.n_stretches + PIECE - 1) // PIECE
 
     def priced(self, fixed: Array, n_cells: int) -> "Routes":
         """These routes if their fixed costs were worked out from `fixed`, and else none."""
@@ -81,7 +89,7 @@ class Routes(eqx.Module):
         same = digest == self.priced_at
         return replaced(
             self,
-            links=replaced(self.links, used=same * self.links.used),
+            parts=replaced(self.parts, used=same * self.parts.used),
             cell=jnp.where(same, self.cell, n_cells),
             share=same * self.share,
             used=same * self.used,
@@ -96,18 +104,23 @@ class Routes(eqx.Module):
 
     def of_cell(self, values: Array) -> Array:
         """Each route's entry of a per-cell array; zero in free slots."""
-        return take(jnp.pad(values, (0, 1)), self.cell)
+        return values.at[self.cell].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+    def sums(self, link_values: Links) -> PerRoute:
+        """Along each route."""
+        on_stretches = self.stretches.incidence.row_sums(link_values, self.stretches.size)
+        return self.parts.row_sums(on_stretches, self.cell.shape[0])
 
     def costs(self, link_cost: Links) -> PerRoute:
-        on_links = self.links.row_sums(link_cost, self.cell.shape[0])
-        return on_links if self.fixed is None else on_links + self.fixed
+        return self.sums(link_cost) if self.fixed is None else self.sums(link_cost) + self.fixed
 
     def fixed_total(self, trips: Cells) -> Array | float:
         return 0.0 if self.fixed is None else (self.share * self.of_cell(trips)) @ self.fixed
 
     def load(self, trips: Cells, n_links: int) -> Links:
         """Pᵀ trips: link flows at the current shares."""
-        return self.links.column_sums(self.share * self.of_cell(trips), n_links)
+        on_stretches = self.parts.column_sums(self.share * self.of_cell(trips), self.stretches.size)
+        return self.stretches.incidence.column_sums(on_stretches, n_links)
 
     def cell_sums(self, values: Array, n_cells: int) -> Array:
         return jnp.zeros(n_cells, values.dtype).at[self.cell].add(values, mode="drop")
@@ -115,16 +128,36 @@ class Routes(eqx.Module):
     def cell_minima(self, values: PerRoute, n_cells: int) -> Cells:
         return jnp.full(n_cells, jnp.inf).at[self.cell].min(values, mode="drop")
 
-    def links_of(
-        self, route: Int[Array, " n"], length: int, n_links: int
-    ) -> Int[Array, "n length"]:
+    def best_of_cells(self, merit: PerRoute, n_cells: int) -> Int[Array, " cells"]:
+        """Each cell's route with the most merit, whose sign is the same for all."""
+        # Numbers of one sign order like their bit patterns, so one integer maximum finds the route.
+        bits, pattern = len(merit).bit_length(), jnp.abs(merit).view(jnp.int64)
+        rank = jnp.where(merit < 0, 2**63 - 1 - pattern, pattern) >> bits << bits | jnp.arange(
+            len(merit)
+        )
+        best = jnp.zeros(n_cells, jnp.int64).at[self.cell].max(rank, mode="drop")
+        return (best & (2**bits - 1)).astype(jnp.int32)
+
+    def links_of(self, route: Int[Array, " n"], length: int) -> Int[Array, "n length"]:
         """Padded link lists. A route index past the store gives padding only."""
         offset = jnp.arange(length // PIECE, dtype=jnp.int32)
-        present = offset < self.n_pieces.at[route].get(mode="fill", fill_value=0)[:, None]
-        at = jnp.where(present, self.first_piece.at[route].get(mode="clip")[:, None] + offset, 0)
-        stored = take(self.links.columns, at).astype(jnp.int32)
-        pieces = jnp.where(present[..., None], stored, padding(n_links))
-        return pieces.reshape(-1, length)
+        present = offset < self.n_stretches.at[route].get(mode="fill", fill_value=0)[:, None]
+        at = PIECE * self.first_piece.at[route].get(mode="clip")[:, None] + offset
+        stretch = jnp.where(present, self.parts.columns.ravel().at[at].get(mode="clip"), 0)
+        return take(self.stretches.links, stretch).astype(jnp.int32).reshape(-1, length)
+
+    def with_free_stretches(self, n_links: int) -> "Routes":
+        """Without the stretches that no route has, if space for them is short."""
+
+        def renumbered(old: tuple[Array, Stretches]) -> tuple[Array, Stretches]:
+            parts, stretches = replaced(self.parts, columns=old[0]), old[1]
+            uses = parts.column_sums(jnp.ones_like(self.share), stretches.size)
+            kept, number = stretches.only(uses > 0, n_links)
+            return take(number, parts.columns), kept
+
+        is_short = self.stretches.used > _NEARLY_FULL * self.stretches.size
+        columns, stretches = when(is_short, renumbered, (self.parts.columns, self.stretches))
+        return replaced(self, parts=replaced(self.parts, columns=columns), stretches=stretches)
 
     def only(self, keep: Bool[Array, " routes"], n_cells: int) -> "Routes":
         """The kept routes, packed at the front."""
@@ -135,17 +168,36 @@ class Routes(eqx.Module):
         def packed(values: Array, free: int = 0) -> Array:
             return values.at[kept].get(mode="fill", fill_value=free)
 
-        shift = jnp.where(keep, first - self.first_piece, len(self.links.row))
+        shift = jnp.where(keep, first - self.first_piece, len(self.parts.row))
         return Routes(
-            Incidence(*_moved_pieces(self.links, shift, slot), end.max()),
+            Incidence(*_moved_pieces(self.parts, shift, slot), end.max()),
+            self.stretches,
             packed(self.cell, n_cells),
             packed(self.share),
             packed(self.key),
             packed(first),
-            packed(self.n_pieces),
+            packed(self.n_stretches),
             keep.sum(dtype=jnp.int32),
             None if self.fixed is None else packed(self.fixed),
             self.priced_at,
+        )
+
+
+class Proportions(NamedTuple):
+    """The cells-by-links matrix P of route proportions."""
+
+    routes: Routes
+    n_cells: int
+    n_links: int
+
+    def load(self, trips: Cells) -> Links:
+        """Pᵀ trips."""
+        return self.routes.load(trips, self.n_links)
+
+    def skim(self, link_values: Links) -> Cells:
+        """P values: each cell's share-weighted sum along its routes."""
+        return self.routes.cell_sums(
+            self.routes.share * self.routes.sums(link_values), self.n_cells
         )
 
 
@@ -191,20 +243,23 @@ def add_shortest(
 
     def add(start: Array, store: Routes) -> Routes:
         cell = window(queue, start, size)
-        pieces, n_pieces, key, fixed = _trace(graph, pairs, trees, cell, route_length, coding)
+        links, keys, count, fixed = _trace(graph, pairs, trees, cell, route_length, coding)
+        stretches, numbers = store.stretches.including(links, keys, count)
+        n_pieces = ~stretches.is_full * ((count + PIECE - 1) // PIECE)
         slot = store.used + running_total(n_pieces > 0) - 1
-        pieces_end = store.links.used + running_total(n_pieces)
-        fits = (n_pieces > 0) & (slot < n_slots) & (pieces_end <= store.links.row.shape[0])
+        pieces_end = store.parts.used + running_total(n_pieces)
+        fits = (n_pieces > 0) & (slot < n_slots) & (pieces_end <= store.parts.row.shape[0])
         n_pieces, slot = jnp.where(fits, n_pieces, 0), jnp.where(fits, slot, n_slots)
         first = pieces_end - n_pieces
         share = routeless.at[cell].get(mode="clip").astype(float)
         return Routes(
-            store.links.append(slot, pieces, n_pieces, first),
+            store.parts.append(slot, _in_pieces(numbers), n_pieces, first),
+            stretches,
             store.cell.at[slot].set(cell, mode="drop"),
             store.share.at[slot].set(share, mode="drop"),
-            store.key.at[slot].set(key, mode="drop"),
+            store.key.at[slot].set(sum(keys[1:], keys[0]), mode="drop"),
             store.first_piece.at[slot].set(first, mode="drop"),
-            store.n_pieces.at[slot].set(n_pieces, mode="drop"),
+            store.n_stretches.at[slot].set(count, mode="drop"),
             store.used + fits.sum(dtype=jnp.int32),
             None if store.fixed is None else store.fixed.at[slot].set(fixed, mode="drop"),
             store.priced_at,
@@ -214,6 +269,13 @@ def add_shortest(
     return grown, grown.used - routes.used
 
 
+def _in_pieces(numbers: Int[Array, "most n"]) -> Int[Array, "pieces n piece"]:
+    most, n = numbers.shape
+    spare = jnp.arange(most, round_up(most, PIECE), dtype=jnp.int32) % PIECE
+    padded = jnp.concatenate([numbers, jnp.broadcast_to(spare[:, None], (len(spare), n))])
+    return padded.reshape(-1, PIECE, n).swapaxes(1, 2)
+
+
 def _trace(
     graph: Graph,
     pairs: Pairs,
@@ -221,10 +283,11 @@ def _trace(
     cell: Int[Array, " n"],
     length: int,
     coding: Coding | None,
-) -> tuple[Int[Array, "most n piece"], Int[Array, " n"], UInt64[Array, " n"], Array | None]:
-    """Walk from each destination back to its origin: the routes' pieces, sizes, keys and fixed costs.
+) -> tuple[Int[Array, "most n piece"], UInt64[Array, "most n"], Int[Array, " n"], Array | None]:
+    """Walk from each destination back to its origin: the routes' stretches, their keys and their
+    count, and the routes' fixed costs.
 
-    A route that is too long, or belongs to no cell, has size zero.
+    A route that is too long, or belongs to no cell, has a count of zero.
     """
     n_links, width, tree = graph.tail.shape[0], trees.width, trees.roots(pairs, cell)
     row = pairs.source_row.at[cell].get(mode="clip")
@@ -236,7 +299,7 @@ def _trace(
     keys = jnp.pad(scramble(jnp.arange(n_links)), (0, 1)) if coding is None else coding.keys()
 
     def coded(arcs: Array, real: Array) -> tuple[Array, Array, Array | None]:
-        """A piece of each route, with its key and its fixed cost."""
+        """A stretch of each route, with its key and its fixed cost."""
         if coding is None:
             piece = jnp.where(real, arcs, padding(n_links))
             return piece, sum_pieces(take(keys, arcs)), None
@@ -252,19 +315,25 @@ def _trace(
         return (state[0] < length // PIECE) & batch_max(jnp.any(state[1] != source))
 
     def walk(state: tuple) -> tuple:
-        done, node, pieces, n_pieces, sums = state
-        node, links = _walked(last_link, tail, tree, source, node, width, PIECE)
-        real = n_links > links.T
-        piece, *more = coded(links.T, real)
-        pieces = jax.lax.dynamic_update_index_in_dim(pieces, piece, done, 0)
-        return done + 1, node, pieces, n_pieces + real[:, 0], jax.tree.map(jnp.add, sums, more)
+        done, node, listed, count, fixed = state
+        node, arcs = _walked(last_link, tail, tree, source, node, width, PIECE)
+        real = n_links > arcs.T
+        *found, more = coded(arcs.T, real)
+        listed = [
+            jax.lax.dynamic_update_index_in_dim(*x, done, 0)
+            for x in zip(listed, found, strict=True)
+        ]
+        return done + 1, node, listed, count + real[:, 0], None if more is None else fixed + more
 
-    start = jnp.where(cell < pairs.routed.shape[0], sink, source)
-    blank = jnp.zeros((length // PIECE, cell.shape[0], PIECE), jnp.int32)
-    sums = [jnp.zeros_like(cell, jnp.uint64), None if coding is None else jnp.zeros(cell.shape)]
-    initial: tuple = jnp.int32(0), start, blank, jnp.zeros_like(cell), sums
-    _, node, pieces, n_pieces, (key, fixed) = bounded_loop(walking, walk, initial, length // PIECE)
-    return pieces, jnp.where(node == source, n_pieces, 0), key, fixed
+    start, shape = (
+        jnp.where(cell < pairs.routed.shape[0], sink, source),
+        (length // PIECE, len(cell)),
+    )
+    blank = [jnp.zeros((*shape, PIECE), jnp.int32), jnp.zeros(shape, jnp.uint64)]
+    fixed = None if coding is None else jnp.zeros(cell.shape)
+    initial: tuple = jnp.int32(0), start, blank, jnp.zeros_like(cell), fixed
+    _, node, (links, key), count, fixed = bounded_loop(walking, walk, initial, length // PIECE)
+    return links, key, jnp.where(node == source, count, 0), fixed
 
 
 @on_cpu(native.walked)

@@ -10,28 +10,30 @@ from jaxtyping import Array
 from irmjax.equilibrium.routes.cycles import (
     Cycles,
     Merged,
+    PerAlternative,
     PerCycle,
     merge_alternatives,
     most_promising,
 )
 from irmjax.equilibrium.routes.dense import DenseCycles, cycles_of
-from irmjax.equilibrium.routes.store import PerRoute, Routes
+from irmjax.equilibrium.routes.store import Routes
+from irmjax.equilibrium.wardrop.projection import projected
+from irmjax.equilibrium.wardrop.step_length import beckmann_step
 from irmjax.network.costs import LinkCost, Links, cost_and_slope
 from irmjax.network.matrix import Cells
 from irmjax.network.survey import Room
 from irmjax.numerics.arrays import Scalar, ratio, replaced
 from irmjax.numerics.cg import solution_and_residual
 from irmjax.numerics.chunks import batch_max, take
-from irmjax.numerics.line_search import line_search
 from irmjax.numerics.loops import blocked_loop, bounded_loop
 
 _NEWTON_STEPS = 4
-_CG_STEPS, _CG_TOLERANCE, _CG_BLOCK = 100, 0.05, 8
+_CG_STEPS, _CG_TOLERANCE, _CG_BLOCK = 100, 0.1, 8
 # A Newton step is solved again, at most this often, if clipping it to its bounds has cost it more
 # than this share of its gain.
 _PASSES, _TOLERATED_LOSS = 12, 0.5
 # Damping keeps a cycle with little flow to move, or no curvature, from overshooting.
-_DAMPING = 0.15
+_DAMPING = 0.6
 # With fixed costs, this share of the curvature keeps the data's rounding from spoiling a step.
 _LEAST_DAMPING = 3e-3
 # Clipping can leave a step almost no length, or turn it uphill. After a step this short, the next
@@ -57,40 +59,45 @@ def newton_master(
 
     Under `vmap` a loop's body also runs for starts that are done. `needed` spares them the inner loops.
     """
-    n_cells, n_links, n_routes = trips.shape[0], flow.shape[0], routes.cell.shape[0]
-    demand = routes.of_cell(trips)
-    merged, size = merge_alternatives(routes, demand > 0, n_cells), max(room.cycles, room.block)
+    n_cells, size = len(trips), max(room.cycles, room.block)
+    if room.is_large:
+        routes, flow = projected(cost, routes, trips, flow, room)
+    merged = merge_alternatives(routes, routes.of_cell(trips > 0), n_cells, room.alternatives)
+    cell = jnp.minimum(merged.of_route(routes.cell), n_cells - 1)
+    demand, share = take(trips, cell), merged.of_route(routes.share)
+    of_basic = take(routes.share, merged.basic)
 
     def fewer() -> Merged:
-        return most_promising(merged, _savings(routes, merged, demand, cost(flow)), size)
+        route_cost = routes.costs(cost(flow))
+        excess = merged.of_route(route_cost) - take(route_cost, merged.basic)
+        listed = jnp.abs(merged.sign) * demand
+        return most_promising(merged, _savings(excess, share * listed, of_basic * listed), size)
 
     merged = jax.lax.cond(batch_max(merged.count > size), fewer, lambda: merged)
     # Alternatives divide the basic route's flow, so that their limits form a box.
-    weight = jnp.abs(merged.sign) * jnp.where(routes.share > 0, _WEIGHT_OF_USED, 1.0)
-    cell_weight = routes.of_cell(routes.cell_sums(weight, n_cells))
-    gain = take(routes.share, merged.basic) * ratio(weight, cell_weight)
-    forward = jnp.where(merged.sign > 0, gain, routes.share)
-    backward = jnp.where(merged.sign > 0, routes.share, gain)
+    weight = jnp.abs(merged.sign) * jnp.where(share > 0, _WEIGHT_OF_USED, 1.0)
+    gain = of_basic * ratio(weight, take(jnp.zeros(n_cells).at[cell].add(weight), cell))
+    forward = jnp.where(merged.sign > 0, gain, share)
+    backward = jnp.where(merged.sign > 0, share, gain)
     high = jnp.zeros(size).at[merged.cycle].add(forward * demand, mode="drop")
     low = -jnp.zeros(size).at[merged.cycle].add(backward * demand, mode="drop")
 
-    cycles = cycles_of(routes, merged, size, room.route_length, n_links)
+    cycles = cycles_of(routes, merged, size, room.route_length, len(flow))
     fixed = _fixed_excess(routes, merged, size)
     shift, flow = _newton(cost, cycles, fixed, flow, low, high, gap, needed)
 
     fraction = ratio(shift, jnp.where(shift > 0, high, -low))
     moved = fraction.at[merged.cycle].get(mode="fill", fill_value=0)
     change = merged.sign * moved * jnp.where(moved > 0, forward, backward)
-    given_up = routes.of_cell(routes.cell_sums(change, n_cells))
-    share = routes.share + jnp.where(merged.basic == jnp.arange(n_routes), -given_up, change)
-    return replaced(routes, share=jnp.where(share > 1e-15, share, 0)), flow
+    shares = routes.share.at[merged.route].add(change, mode="drop").at[merged.basic].add(-change)
+    return replaced(routes, share=jnp.where(shares > 1e-15, shares, 0)), flow
 
 
-def _savings(routes: Routes, merged: Merged, demand: PerRoute, link_cost: Links) -> PerRoute:
+def _savings(
+    excess: PerAlternative, own: PerAlternative, of_basic: PerAlternative
+) -> PerAlternative:
     """What each alternative may save: at once, or when others' shifts upset its balance."""
-    route_cost, own = routes.costs(link_cost), routes.share * demand
-    excess = route_cost - take(route_cost, merged.basic)
-    movable = jnp.abs(merged.sign) * jnp.where(excess > 0, own, take(own, merged.basic))
+    movable = jnp.where(excess > 0, own, of_basic)
     saving = jnp.abs(excess) * movable
     return saving + ratio(saving.sum(), movable.sum()) * own
 
@@ -99,10 +106,10 @@ def _fixed_excess(routes: Routes, merged: Merged, size: int) -> PerCycle | None:
     """What a shift round each cycle costs beyond its links."""
     if routes.fixed is None:
         return None
-    number = jnp.arange(size)
-    leader = merged.leader.at[number].get(mode="clip")
-    excess = (routes.fixed - take(routes.fixed, merged.basic)).at[leader].get(mode="clip")
-    return jnp.where(number < merged.count, excess, 0)
+    own, basic = (
+        routes.fixed.at[x].get(mode="clip") for x in merged.leading(size, len(routes.cell))
+    )
+    return own - basic
 
 
 def frank_wolfe_master(
@@ -122,30 +129,9 @@ def frank_wolfe_master(
     chosen = routes.cell_minima(jnp.where(ties, slot, jnp.inf), n_cells)
     target = jnp.where((slot == routes.of_cell(chosen)) & (routes.cell < n_cells), 1.0, 0.0)
     change = replaced(routes, share=target).load(trips, flow.shape[0]) - flow
-    length = _beckmann_step(cost, flow, change, link_cost @ change, link_cost, tolerance=1e-6)
+    length = beckmann_step(cost, flow, change, link_cost @ change, link_cost, tolerance=1e-6)
     share = (1 - length) * routes.share + length * target
     return replaced(routes, share=share), flow + length * change
-
-
-def _beckmann_step(
-    cost: LinkCost,
-    flow: Links,
-    change: Links,
-    initial_slope: Scalar,
-    initial_cost: Links,
-    tolerance: float = 0.2,
-) -> Scalar:
-    """A length in [0, 1] at which the slope along `change` has shrunk to `tolerance` of its start."""
-
-    def probe(length: Scalar) -> tuple[Scalar, Scalar, None]:
-        link_cost, link_slope = cost_and_slope(cost, flow + length * change)
-        # Differences of costs keep their precision when the slope is nearly zero.
-        return initial_slope + (link_cost - initial_cost) @ change, link_slope @ change**2, None
-
-    rounding, descends = 4e-16 * (initial_cost @ jnp.abs(change)), initial_slope < 0
-    flat_enough = jnp.maximum(-tolerance * initial_slope, rounding)
-    length, _ = line_search(probe, flat_enough, descends, untested=1)
-    return jnp.where(descends, length, 0)
 
 
 class _Newton(NamedTuple):
@@ -191,7 +177,7 @@ def _newton(
         target = cycles.used_by(newton_target)
         step = target - state.shift
         change = cycles.matvec(step)
-        length = _beckmann_step(cost, state.flow, change, excess @ step, link_cost)
+        length = beckmann_step(cost, state.flow, change, excess @ step, link_cost)
         shift = jnp.where(length == 1, target, state.shift + length * step)
         flow = jnp.maximum(state.flow + length * change, 0)
         raised = jnp.maximum(_FIRST_EXTRA_DAMPING, _DAMPING_GROWTH * state.extra_damping)

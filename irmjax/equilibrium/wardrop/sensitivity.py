@@ -13,14 +13,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from irmjax.equilibrium.lower_level import Equilibrium
-from irmjax.equilibrium.routes.cycles import Cycles, PerCycle, merge_alternatives
-from irmjax.equilibrium.routes.dense import DenseCycles, DenseProportions, cycles_of, proportions_of
-from irmjax.equilibrium.routes.proportions import Proportions
+from irmjax.equilibrium.routes.cycles import Cycles, PerCycle, merge_alternatives, most_promising
+from irmjax.equilibrium.routes.dense import (
+    DenseCycles,
+    cycles_of,
+    dense_proportions,
+)
+from irmjax.equilibrium.routes.store import Proportions
 from irmjax.network.costs import Links, cost_and_slope
 from irmjax.network.demand import Demand
 from irmjax.network.matrix import Cells
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import ratio
+from irmjax.numerics.arrays import ratio, replaced
 from irmjax.numerics.cg import conjugate_gradients
 from irmjax.numerics.chunks import round_up
 from irmjax.numerics.dense import ROWS_PER_CHUNK, Inverse, inverted
@@ -31,6 +35,9 @@ _RIDGE = 1e-11
 _MAX_CG_STEPS = 3000
 # A long series of warm starts, as in training, spreads cells over ever more tied routes.
 _SPARE_CYCLES = 4
+# Most cycles of a region are sums of others. If they do not all fit, the least used are left out, with
+# at most this share of the trips on alternatives.
+_LEFT_OUT = 0.01
 # Between these numbers of cycles, a dense factor of ZᵀHZ repays its cost within one Newton step.
 _FEWEST_FACTORED, _MOST_FACTORED = 16, 1280
 
@@ -42,13 +49,18 @@ class Sensitivity(eqx.Module):
     `tolerance`.
     """
 
-    proportions: Proportions | DenseProportions
+    proportions: Any
     slope: Links
     cycles: Cycles | DenseCycles
     curvature: PerCycle
     factor: Inverse | None
     complete: Bool[Array, ""]
     tolerance: Any = None
+
+    def at(self, solved: Equilibrium, tolerance: Any = None) -> "Sensitivity":
+        """Ready for use. Large `proportions` are the equilibrium's routes, which are not kept twice."""
+        stored = Proportions(solved.routes, len(solved.pair_time), len(solved.flow))
+        return replaced(self, proportions=self.proportions or stored, tolerance=tolerance)
 
     def reroute(self, cost_change: Links) -> Links:
         """The change of flow that link cost changes cause at fixed demand."""
@@ -87,9 +99,14 @@ def linearise(
     excess = ratio(routes.costs(cost), routes.of_cell(equilibrium.pair_time)) - 1
     used = (routes.share > jnp.maximum(excess, 0)) & (routes.of_cell(demand.trips) > 0)
     merged = merge_alternatives(routes, used, n_cells)
+    complete = merged.count <= size
+    if room.is_large and not once:
+        trips = merged.of_route(routes.share * routes.of_cell(demand.trips))
+        merged = most_promising(merged, trips, size)
+        complete = trips @ (merged.sign == 0) <= _LEFT_OUT * trips.sum()
     cycles = cycles_of(routes, merged, size, room.route_length, network.n_links)
-    shares = proportions_of(routes, n_cells, network.n_links)
-    curvature, complete = cycles.curvature(slope), (merged.count <= size) & shares.complete
+    shares = dense_proportions(routes, n_cells, room.route_length, network.n_links)
+    curvature = cycles.curvature(slope)
     plain = once or size <= _FEWEST_FACTORED
     factor = None if plain else _factor(cycles, slope, merged.count)
     return Sensitivity(shares, slope, cycles, curvature, factor, complete)

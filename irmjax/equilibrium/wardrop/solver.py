@@ -84,6 +84,8 @@ def solve(
         routes, flow = master(network.cost, routes, trips, flow, demand.room, aim, running)
         cost = network.cost(flow)
         route_cost = routes.costs(cost)
+        if demand.room.is_large:  # it would soon fill with tied routes that no one takes
+            route_cost = jnp.where(routes.share > 0, route_cost, jnp.inf)
         known = jnp.where(pairs.routed, routes.cell_minima(route_cost, n_cells), 0)
         trees, valid = cheapest(cost, ceiling=2 * known.max())
 
@@ -97,9 +99,13 @@ def solve(
             finished &= (needed <= usual) | (past_gap > _ROUNDS_TO_TIGHTEN) | (rounds >= max_rounds)
         close = route_cost <= routes.of_cell(known) * (1 + _NEARLY_TIGHT)
         # A cell without trips follows its shortest route, where its first trip would go.
-        detour = routes.cell_sums(routes.share * route_cost, n_cells) - trees.least_cost
+        detour = (
+            routes.cell_sums(jnp.where(routes.share > 0, routes.share * route_cost, 0), n_cells)
+            - trees.least_cost
+        )
         idle = (trips == 0) & (jnp.abs(detour) > 1e-9 * trees.least_cost)
         routes = routes.only(((routes.share > 0) | close) & ~routes.of_cell(idle), n_cells)
+        routes = routes.with_free_stretches(network.n_links)
         routeless = pairs.routed & (jnp.isinf(known) | idle)
         gap_left = jnp.maximum(aim, reached)
         wanted = routeless | _worth_adding(trips, known, trees.least_cost, gap_left, tight)

@@ -55,7 +55,7 @@ class Wardrop(LowerLevel):
     master: solver.Master = eqx.field(default=newton_master, static=True, repr=False)
     always_splits: bool = eqx.field(default=False, static=True, repr=False)
     error_per_gap: ClassVar[float] = 300.0
-    rough: ClassVar[float] = 3e-3
+    rough: ClassVar[float] = 1e-2
     knows_routes: ClassVar[bool] = True
 
     def unsolved(self, network: Network, demand: Demand) -> Equilibrium:
@@ -105,7 +105,7 @@ class Wardrop(LowerLevel):
         tolerance: Any,
     ) -> Derivative:
         ways = Ways(network, demand)
-        on_links = _on_links(ways, replaced(data, tolerance=tolerance))
+        on_links = _on_links(ways, data.at(solved, tolerance))
         if not self._splits(network):
             return on_links
         return _with_split_derivative(ways, solved.proportional, on_links, tolerance)
@@ -115,7 +115,7 @@ class Wardrop(LowerLevel):
     ) -> Derivative:
         if self._splits(network):
             return _derivative_at_fixed_split(Ways(network, demand), solved.proportional)
-        links, cells, shares = network.order, demand.order, data.proportions
+        links, cells, shares = network.order, demand.order, data.at(solved).proportions
         return Derivative(
             push=lambda trips, cost: (links.unsort(shares.load(cells.sort(trips))), 0 * trips),
             pull=lambda by_flow, _: (cells.unsort(shares.skim(links.sort(by_flow))), 0 * by_flow),
@@ -253,7 +253,7 @@ def _implicit_jvp(static: Any, values: list, inputs: list, changes: Changes) -> 
     )
     sensitivity, status = Wardrop().linearise(network, demand, solved, once=True)
     links, cells = network.order, demand.order
-    exact = replaced(sensitivity, tolerance=_DERIVATIVE_TOLERANCE)
+    exact = sensitivity.at(solved, _DERIVATIVE_TOLERANCE)
     sorted_changes = Ways(network, demand).trips_in(trips_change), links.sort(cost_change)
     by_cell, by_link = own_transpose(lambda x: exact.respond(*x), sorted_changes)
     # A factor of one. It is NaN where the linearisation does not hold, and it raises an error if

@@ -184,7 +184,7 @@ def _merged(listed: RouteList, routes: Routes, n_cells: int, n_links: int) -> Ro
     is_new = (routes.share > 0) & ~is_known
     slot = (listed.cell < n_cells).sum() + running_total(is_new) - 1
     slot = jnp.where(is_new, slot, len(listed.cell))
-    links = routes.links_of(jnp.arange(len(key)), listed.links.shape[1], n_links)
+    links = routes.links_of(jnp.arange(len(key)), listed.links.shape[1])
     found = RouteList(links, routes.cell, key)
     return jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), listed, found)
 
