@@ -17,7 +17,7 @@ Vector = Float[np.ndarray, " unknowns"]
 Square = Float[np.ndarray, "rows rows"]
 LinearMap = Callable[[Vector], np.ndarray]
 
-_COLUMNS_AT_ONCE = 64
+_COLUMNS_AT_ONCE = 16
 
 
 class Covariance(abc.ABC):

@@ -19,7 +19,7 @@ from irmjax.estimation.model import Model
 from irmjax.problem.count_noise import variances_per_unit
 from irmjax.problem.error_prior import ratio_slope
 from irmjax.problem.result import Adjustment
-from irmjax.problem.spreads import MATRIX_ERRORS
+from irmjax.problem.spreads import MATRIX_ERRORS, Spreads
 
 # Link flows' errors are sampled, which leaves each uncertain by about 7%.
 _DRAWS = 96
@@ -61,7 +61,8 @@ def standard_errors(
     seed: int,
     check: Callable[..., None],
 ) -> StandardErrors:
-    cells, links = (np.asarray(x.order.rank) for x in (linear.model.demand, linear.model.network))
+    given = linear.baseline.prior
+    cells, links = (np.asarray(x.order.rank) for x in (given, linear.model.network))
     spreads, doubt = vars(model.spreads), _doubted_variance(evidence, model)[linear.rows]
     if model.keeps_prior:
         spreads = spreads | {name: spreads[name] / NEARLY_NOTHING for name in MATRIX_ERRORS}
@@ -73,21 +74,19 @@ def standard_errors(
     before, rows = linear.prior_covariance(spreads), linear.operator()
     after = Conditioned(before, rows, precision, check)
 
-    def of_cells_and_costs(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In the user's order."""
-        return errors[cells], errors[len(cells) + links]
-
-    def posterior_draw(k: int) -> tuple[np.ndarray, np.ndarray]:
+    def posterior_draw(k: int) -> np.ndarray:
         """A draw of the errors, less what its own counts would reveal of it."""
         rng = np.random.default_rng([seed, k])
         errors = before.draw(rng)
-        misfit = rows @ errors + noise @ rng.normal(size=len(noise))
-        of_cells, of_costs = of_cells_and_costs(errors - after.explained(misfit))
-        return linear.prior[cells] * of_cells, of_costs
+        return errors - after.explained(rows @ errors + noise @ rng.normal(size=len(noise)))
 
-    of_cells, of_costs = of_cells_and_costs(after.standard_error())
+    variance = after.variance()
+    variance[: len(cells)] += linear.own_variance_left_out(Spreads(**spreads))
+    of_cells, of_costs = (
+        np.sqrt(np.maximum(variance[at], 0)) for at in (cells, len(cells) + links)
+    )
     changes = linear.flow_changes(posterior_draw, _DRAWS, check)
-    is_count, prior = evidence.is_count[linear.rows], linear.prior[cells]
+    is_count, prior = evidence.is_count[linear.rows], np.asarray(given.trips)
     usual_misfit = np.sqrt(mixed.noise["count_misfit"][is_count].mean())
     excess = variances_per_unit(np.asarray(answer.flow), evidence.mean_count, usual_misfit)
     unexplained = _OF_THE_MODEL * sum(spreads[name] ** 2 * x for name, x in excess.items())

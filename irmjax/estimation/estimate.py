@@ -17,9 +17,17 @@ from irmjax.estimation.choice import choose
 from irmjax.estimation.errors import StandardErrors, standard_errors
 from irmjax.estimation.evidence import LEAST_SITES, Values
 from irmjax.estimation.model import Baseline, Model, suited, usual_method
-from irmjax.estimation.model_space import MOST_ROWS, ModelSpace, fixed_choices
+from irmjax.estimation.model_space import ModelSpace, fixed_choices
 from irmjax.estimation.parallel import Task, Watch, run_all
-from irmjax.estimation.validation import FOLDS, Forecast, Validation, folds, forecast, validation_of
+from irmjax.estimation.validation import (
+    FOLDS,
+    Forecast,
+    Validation,
+    folds,
+    for_folds,
+    forecast,
+    validation_of,
+)
 from irmjax.network.joined import scenario_names
 from irmjax.numerics.arrays import is_traced
 from irmjax.problem.apart import Part, parts_of
@@ -34,6 +42,8 @@ from irmjax.run.adjust import adjust
 from irmjax.run.runner import one_blas_thread
 
 _log = logging.getLogger("irmjax")
+# Each fold needs as much memory as the answer's solve, so larger matrices take them in turn.
+_MOST_CELLS_FOR_TWO = 1_000_000
 
 
 def estimate(
@@ -127,10 +137,10 @@ class Procedure:
                 "the prior is out of scale with the counts, so its free cells were first multiplied by %s",
                 self.model.shown_factor,
             )
-        if (n_rows := len(self.evidence.observed)) > MOST_ROWS:
+        if (n_rows := len(self.evidence.observed)) > self.space.most_rows:
             _log.warning(
                 f"all {n_rows:,} distinct observations are fitted and validated, but the choice of model "
-                f"and the standard errors rest on {MOST_ROWS:,} of them, so those errors are too wide"
+                f"and the standard errors rest on {self.space.most_rows:,} of them, so those errors are too wide"
             )
         return self._baseline.problem(self.model)
 
@@ -142,7 +152,10 @@ class Procedure:
             errors = self._errors_task(result, watch)
             validating = self.evidence.n_sites >= LEAST_SITES and not self._is_prior
             pending = [k for k in range(FOLDS) if validating and k not in self.done.forecasts]
-            run_all([*(self._fold_task(k, watch) for k in pending), errors], "validating", watch)
+            method = for_folds(self.method, result)
+            tasks = [*(self._fold_task(k, method, watch) for k in pending), errors]
+            is_small = self.space.given.prior.n_cells <= _MOST_CELLS_FOR_TWO
+            run_all(tasks, 2 if is_small else 1, "validating", watch)
 
     def estimate(self, problem: Problem, result: Adjustment) -> Estimate:
         """With as much of `assess` as has been done."""
@@ -151,7 +164,7 @@ class Procedure:
         judged = partial(validation_of, evidence, self.model, at_prior)
         validation, as_coded = judged(forecasts, converged), None
         if np.isfinite(result.objective):
-            as_coded, traffic = self._baseline.as_coded(result.demand)
+            as_coded, traffic = self._baseline.as_coded(self.model, result)
             coded = evidence.modelled(traffic)
             _warn_if_worse_as_coded(judged(Forecast(coded, coded), True), "fitted")
             _warn_if_worse_as_coded(validation, "unseen")
@@ -201,7 +214,7 @@ class Procedure:
 
         return task
 
-    def _fold_task(self, fold: int, watch: Watch) -> Task:
+    def _fold_task(self, fold: int, method: Method, watch: Watch) -> Task:
         """Its model is chosen here, as the folds share their linear models, and solved in the task."""
         given = self.evidence.without(folds(self.evidence, self.space.seed) == fold)
         models = self.done.fold_models
@@ -209,9 +222,7 @@ class Procedure:
             models[fold] = choose(self.space, given, watch)
 
         def task(check: Callable[..., None]) -> None:
-            self.done.forecasts[fold] = forecast(
-                self.space, models[fold], given, self.method, check
-            )
+            self.done.forecasts[fold] = forecast(self.space, models[fold], given, method, check)
 
         return task
 

@@ -16,8 +16,7 @@ from irmjax.irm.method import IRM
 from irmjax.irm.reduced import Reduced, takes_subsidy
 from irmjax.network.demand import Demand
 from irmjax.network.joined import scenario_names
-from irmjax.network.matrix import Cells
-from irmjax.numerics.arrays import floats, replaced
+from irmjax.numerics.arrays import floats, floats_or_none, replaced
 from irmjax.problem.cost_unknowns import cost_corrections
 from irmjax.problem.count_noise import count_variances, excess_variance, noise_variance, repeats
 from irmjax.problem.demand_unknowns import cell_trips
@@ -26,6 +25,7 @@ from irmjax.problem.method import Method
 from irmjax.problem.misfits import BiasedCounts, LeastSquares, Misfit
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment
 from irmjax.problem.spreads import CORRELATIONS, Spreads, error_components
 from irmjax.problem.terms import Sum
 from irmjax.problem.traffic import Traffic
@@ -129,10 +129,15 @@ class Baseline:
         moving = np.asarray(self.prior.trips) * np.asarray(self.prior.pairs.routed)
         return float(moving @ np.asarray(self.equilibrium.pair_time) / (moving.sum() or 1)) or 1.0
 
-    def as_coded(self, trips: Cells) -> tuple[Equilibrium, Traffic]:
-        """These trips under Wardrop on the network as coded, as `irmjax assign` would find them."""
-        demand = self.prior.with_trips(trips)
-        solved = assign(self.given.network, demand, equilibrium=self.level(None))
+    def as_coded(self, model: Model, result: Adjustment) -> tuple[Equilibrium, Traffic]:
+        """Its trips under Wardrop on the network as coded, as `irmjax assign` would find them."""
+        demand = self.prior.with_trips(result.demand)
+        if model.logit_scale is None and not model.spreads.corrects_costs:
+            flow, cost, pair_time = map(floats, (result.flow, result.cost, result.pair_time))
+            split = floats_or_none(result.split)
+            solved = Equilibrium(flow, cost, pair_time, result.relative_gap, split=split)
+        else:
+            solved = assign(self.given.network, demand, equilibrium=self.level(None))
         return solved, traffic_at(demand, solved)
 
     def level(self, logit_scale: float | None) -> LowerLevel:

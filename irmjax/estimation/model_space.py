@@ -13,11 +13,15 @@ from irmjax.estimation.linearised import Linearised
 from irmjax.estimation.mixed_model import MixedModel, among_rows
 from irmjax.estimation.model import Baseline, Factor
 from irmjax.estimation.parallel import Watch
+from irmjax.estimation.stand_in import StandIn
+from irmjax.network.joined import each_scenario
 from irmjax.problem.problem import Problem
 from irmjax.problem.spreads import check_spreads
 
 # A dozen spreads need no more rows than this, and the work grows as their cube.
 MOST_ROWS = 1000
+# A row's work grows as origins times links. Beyond this there are fewer rows, down to this share.
+_MOST_WORK, _LEAST_SHARE = 2.5e7, 0.4
 
 
 class FixedChoices(NamedTuple):
@@ -63,6 +67,10 @@ class ModelSpace:
                 "estimate needs a count that is neither held out nor a ceiling; adjust fits others"
             )
         self.evidence = Evidence(given.observations)
+        network, prior = each_scenario(given.network, given.prior)[0]
+        share = _MOST_WORK / (len(prior.pairs.sources) * network.n_links)
+        self.most_rows = round(MOST_ROWS * np.clip(share, _LEAST_SHARE, 1))
+        self._stand_ins: dict[Baseline, StandIn] = {}
         self._baselines: dict[tuple[Factor, bool], Baseline] = {}
         self._covariances: dict[tuple[Factor, float | None], _Covariances] = {}
         self._latest: dict[tuple[Factor, float | None], Linearised] = {}
@@ -77,7 +85,16 @@ class ModelSpace:
         if (key := (baseline.factor, logit_scale)) not in self._latest:
             self._latest = dict(list(self._latest.items())[-1:])
             doing = "trying " + ("Wardrop" if logit_scale is None else f"logit {logit_scale:g}")
-            parts = baseline, logit_scale, self.evidence, self._sample(baseline)
+            watch(doing, 0, 0)
+            if baseline not in self._stand_ins:
+                self._stand_ins[baseline] = StandIn(baseline)
+            parts = (
+                baseline,
+                self._stand_ins[baseline],
+                logit_scale,
+                self.evidence,
+                self._sample(baseline),
+            )
             self._latest[key] = Linearised(*parts, partial(watch, doing))
         return self._latest[key]
 
@@ -106,4 +123,4 @@ class ModelSpace:
         # Other kinds of observation come last, as the choice is judged on counts.
         is_odd = np.bincount(evidence.site, odd)[evidence.site] > 0
         ranked = np.lexsort((shuffled[evidence.site], ~is_odd, ~evidence.is_count))
-        return np.sort(ranked[:MOST_ROWS])
+        return np.sort(ranked[: self.most_rows])

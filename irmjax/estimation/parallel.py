@@ -10,9 +10,7 @@ import numpy as np
 
 from irmjax.staging.device import on_this_device
 
-# Each task may need as much memory as the main solve.
-_MOST_AT_ONCE = 2
-_BATCH, _MOST_THREADS = 8, 8
+_MOST_THREADS = 8
 
 # Called often during long work with what is being done, and how much of it. It may raise.
 Watch = Callable[[str, int, int], None]
@@ -24,14 +22,14 @@ class _Cancelled(Exception):
     pass
 
 
-def run_all(tasks: Sequence[Task], doing: str, watch: Watch) -> None:
+def run_all(tasks: Sequence[Task], at_once: int, doing: str, watch: Watch) -> None:
     cancelled = threading.Event()
 
     def check(*_: object) -> None:
         if cancelled.is_set():
             raise _Cancelled
 
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_AT_ONCE))
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, at_once))
     try:
         futures = [pool.submit(on_this_device(task), check) for task in tasks]
         while True:
@@ -47,16 +45,19 @@ def run_all(tasks: Sequence[Task], doing: str, watch: Watch) -> None:
 
 
 def in_batches(
-    batch: Callable[[np.ndarray], Iterable], size: int, watch: Callable[[int, int], None]
+    batch: Callable[[np.ndarray], Iterable],
+    size: int,
+    width: int,
+    watch: Callable[[int, int], None],
 ) -> Iterator[Any]:
     """The rows of `batch(indices)`. One solve keeps one core busy, so batches run on threads."""
-    batches = np.resize(np.arange(size), (-(-size // _BATCH), _BATCH))
+    batches = np.resize(np.arange(size), (-(-size // width), width))
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:
         watch(0, size)
         yield from list(batch(batches[0]))[:size]  # alone, so that it compiles once
         for k, found in enumerate(pool.map(batch, batches[1:]), 1):
-            watch(k * _BATCH, size)
-            yield from list(found)[: size - k * _BATCH]
+            watch(k * width, size)
+            yield from list(found)[: size - k * width]
     finally:
         pool.shutdown(cancel_futures=True)

@@ -12,11 +12,16 @@ from jaxtyping import Int
 from irmjax.estimation.evidence import LEAST_SITES, Evidence, Flags, Values
 from irmjax.estimation.model import Model, suited
 from irmjax.estimation.model_space import ModelSpace
+from irmjax.irm.formulation import MANY_UNKNOWNS
+from irmjax.irm.method import IRM
+from irmjax.numerics.arrays import floats, replaced
 from irmjax.problem.method import Method
+from irmjax.problem.result import Adjustment, unknowns_of
 from irmjax.run.adjust import adjust
 
 # Each fold costs a solve.
 FOLDS = 3
+_LEAST_ITERATIONS, _FOLD_GAP = 4, 1e-7
 # A smaller lead, in standard errors, may be chance.
 _CLEAR_LEAD = 2.0
 # An error that is higher than the prior's by less than this factor is not worth a warning.
@@ -39,6 +44,18 @@ def folds(evidence: Evidence, seed: int) -> Int[np.ndarray, " rows"]:
     return (np.argsort(dealt) % FOLDS)[evidence.site]
 
 
+def for_folds(method: Method, answer: Adjustment) -> Method:
+    """With many unknowns, a fold takes as many iterations as the answer did, and ends there.
+
+    Proving that it has converged would take as long again, and hardly move its forecast.
+    """
+    if not isinstance(method, IRM) or len(unknowns_of(answer)) <= MANY_UNKNOWNS:
+        return method
+    most = min(max(int(answer.iterations), _LEAST_ITERATIONS), method.max_iterations)
+    gap, never = floats(max(float(method.gap), _FOLD_GAP)), floats(np.inf)
+    return replaced(method, max_iterations=most, gap=gap, patience=never, final_patience=never)
+
+
 def forecast(
     space: ModelSpace, model: Model, given: Evidence, method: Method, check: Callable[[], None]
 ) -> Forecast:
@@ -48,7 +65,7 @@ def forecast(
     result = adjust(problem, suited(method, problem), callback=lambda _: check())
     if not np.isfinite(result.objective):
         return Forecast(*np.full((2, len(space.evidence.observed)), np.nan))
-    coded = baseline.as_coded(result.demand)[1]
+    coded = baseline.as_coded(model, result)[1]
     return Forecast(*map(space.evidence.modelled, (result.traffic, coded)))
 
 

@@ -258,7 +258,7 @@ def fresh(c: Constants, model: Bilevel, now: Attempt, x: Vector) -> LoopState:
         memory=c.formulation.blank_memory(len(x)),
         plateau=Plateau.fresh(),
         predicted=xp.zeros(()),
-        gap=c.gap,
+        gap=xp.maximum(c.gap, c.formulation.loosest_gap),
     )
     first = Restoration(x, c.gap, xp.int32(Status.RUNNING))
     return LoopState(xp.int32(LoopTask.RESTORE), trials, first, Search.blank(len(x), c.bundle_size))

@@ -169,6 +169,16 @@ class Demand(Matrix):
         moved = Demand(network, *cells, classes=self.class_ids, keep_unassigned=keep_unassigned)
         return replaced(moved, forms=self.forms)
 
+    def of_cells(self, network: Network, cells: np.ndarray) -> "Demand":
+        """Only the cells at these positions."""
+        zones = np.array(self.zone_ids[:], object)
+        ends = (zones[np.asarray(x)[cells]] for x in (self.origin, self.destination))
+        classes = None
+        if self.vehicle_class is not None:
+            classes = np.array(self.class_names)[np.asarray(self.vehicle_class)[cells]]
+        trips = np.asarray(self.trips)[cells]
+        return Demand(network, next(ends), next(ends), trips, classes=classes, keep_unassigned=True)
+
     def canonical(self) -> "Demand":
         """The trips and pairs in canonical order, on `Network.canonical`. Ids no longer apply."""
         trips, order = self.order.sort(self.trips), self.order.identity()

@@ -337,7 +337,14 @@ def _after_stop(model: Bilevel, run: DriverState, tried: Assigned) -> Outcome:
 
 
 def _perturbed(model: Bilevel, x: Vector, size: Array, draw: Array) -> Vector:
-    return cond(size > 0, lambda: model.feasible.moved(x, size * noise(len(x), draw)), lambda: x)
+    """No further either way than to the nearer bound, or millions of small cells would only grow."""
+
+    def moved() -> Vector:
+        low, high = model.feasible.region(x)[:2]
+        reach = xp.minimum(-low, high)
+        return model.feasible.moved(x, xp.clip(size * noise(len(x), draw), -reach, reach))
+
+    return cond(size > 0, moved, lambda: x)
 
 
 def _restart_point(model: Bilevel, x: Vector, draw: Array) -> Vector:

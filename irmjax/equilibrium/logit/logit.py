@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from irmjax.equilibrium.assign import assign
-from irmjax.equilibrium.logit.bushes import Members, grow_bushes, stacked
+from irmjax.equilibrium.logit.blocks import Blocks
+from irmjax.equilibrium.logit.bushes import grow_bushes
 from irmjax.equilibrium.logit.loading import Loading
+from irmjax.equilibrium.logit.packing import Members, stacked
 from irmjax.equilibrium.lower_level import Derivative, Equilibrium, RouteChoice
-from irmjax.equilibrium.routes.dial import Bushes, Choices, Segments
+from irmjax.equilibrium.routes.dial import Choices, Segments
 from irmjax.equilibrium.routes.shortest import least_costs
 from irmjax.errors import InputError
 from irmjax.network.costs import Links
@@ -47,7 +49,7 @@ class Logit(Loading):
     """
 
     scale: Scalar
-    bushes: Bushes
+    bushes: Blocks
     members: Members
     wardrop_flow: Links
     _route_costs: Float[Array, "scenarios classes ways"]
@@ -65,7 +67,9 @@ class Logit(Loading):
         if solved.status == Status.INVALID_VALUE:
             raise InputError(f"Logit finds no routes: {Status.INVALID_VALUE.message}")
         self._route_costs = _route_costs(network, demand, solved)
-        self.bushes, self.members = _routes_at(network, demand, self._route_costs)
+        self.bushes, self.members = _routes_at(
+            network, demand, self._route_costs, self.longest_detour
+        )
         flow, is_joined = network.order.sort(solved.flow), isinstance(network, JoinedNetwork)
         self.wardrop_flow = flow.reshape(len(self._route_costs), -1) if is_joined else flow
         self._built_for = _topology(*each_scenario(network, demand)[0])
@@ -78,9 +82,15 @@ class Logit(Loading):
     def route_costs(self) -> Array:
         return self._route_costs
 
+    @property
+    def longest_detour(self) -> Scalar | float:
+        """No route has a link that costs this much more than the cheapest way to the link's end."""
+        return np.inf
+
     def is_stale(self, network: Network, demand: Demand, cost: Links) -> Bool[Array, ""]:
         ways = Ways(network, demand)
-        expected, least = _LogitChoice(self, ways, cost).choices.expected, least_costs(ways, cost)
+        expected = self.bushes.expected(_LogitChoice(self, ways, cost).choices)
+        least = least_costs(ways, cost)
         clear_gain = jnp.maximum(_CLEAR_SHARE_OF_COST * least, _CLEAR_UTILITY / self.scale)
         gains = expected - least > clear_gain
         trips = ways.trips_in(demand.trips) * demand.canonical_pairs.routed
@@ -93,12 +103,13 @@ class Logit(Loading):
     def with_routes(self, network: Network, demand: Demand, route_costs: Any) -> "Logit":
         if route_costs is None or _may_be_equal(route_costs, self._route_costs):
             return self
-        if is_traced(inputs := frozen((network, demand))):
+        network, demand = frozen((network, demand))
+        if is_traced((network, demand)):
             raise InputError(
                 "routes cannot be chosen under jit: outside it, take problem.with_routes(result).equilibrium"
             )
         with jax.ensure_compile_time_eval():
-            bushes, members = _routes_at(*inputs, route_costs)
+            bushes, members = _routes_at(network, demand, route_costs, self.longest_detour)
         return replaced(self, bushes=bushes, members=members, _route_costs=floats(route_costs))
 
     def with_routes_of(self, other: "Logit") -> "Logit":
@@ -171,7 +182,7 @@ class _LogitChoice(RouteChoice):
         scale = self._logit.scale
         cost = self.cost if surcharge is None else self.cost + self._along(surcharge) / scale
         choices = self._logit.bushes.choose(cost, scale, trips)
-        return self.flows(choices), scale * choices.expected
+        return self.flows(choices), scale * self._logit.bushes.expected(choices)
 
     def mean(self, values: PerWay) -> Cells:
         return self._logit.bushes.mean(self.choices, self._along(values))
@@ -186,11 +197,13 @@ def _route_costs(network: Network, demand: Demand, wardrop: Equilibrium) -> Arra
     return floats([np.asarray(_way_costs(*own)) for own in costs])
 
 
-def _routes_at(network: Network, demand: Demand, route_costs: Array) -> tuple[Bushes, Members]:
-    routes: list[tuple[Bushes, Members]] = []
+def _routes_at(
+    network: Network, demand: Demand, route_costs: Array, longest_detour: Any
+) -> tuple[Blocks, Members]:
+    routes: list[tuple[Blocks, Members]] = []
     for own, cost in zip(each_scenario(network, demand), np.asarray(route_costs), strict=True):
-        width = routes[0][0].tail.shape[1] if routes else None
-        routes.append(grow_bushes(Ways(*own), cost, width))
+        width = routes[0][0].bushes.tail.shape[-1] if routes else None
+        routes.append(grow_bushes(Ways(*own), cost, float(longest_detour), width))
     return stacked(routes) if isinstance(network, JoinedNetwork) else routes[0]
 
 
@@ -201,7 +214,7 @@ def _way_costs(ways: Ways, link_cost: Links) -> PerWay:
 
 @in_columns
 def _response(
-    routes: tuple[Bushes, Members], scale: Scalar, choices: Choices, trips: Array, cost: Array
+    routes: tuple[Blocks, Members], scale: Scalar, choices: Choices, trips: Array, cost: Array
 ) -> tuple[Array, Array]:
     bushes, members = routes
     dearer, flow = bushes.respond(choices, scale, trips, members.along_segments(cost))

@@ -76,9 +76,14 @@ class Bushes(eqx.Module):
         return take(self._carried(choices.share, paid), self.ends)
 
     def respond(
-        self, choices: Choices, scale: Array | float, trips: Array | None, cost: Array
+        self,
+        choices: Choices,
+        scale: Array | float,
+        trips: Array | None,
+        cost: Array,
+        flow: Array | None = None,
     ) -> tuple[Array, Array]:
-        """Changes of (trips, segment costs) → of (expected costs, flows).
+        """Changes of (trips, segment costs) → of (expected costs, flows), added to any `flow`.
 
         It is its own transpose, and faster than automatic differentiation. Every argument may
         have further axes, as `in_columns` adds them.
@@ -100,7 +105,7 @@ class Bushes(eqx.Module):
             return add_at(passing, tail, change), add_at(flow, segment, change)
 
         arriving = nothing if trips is None else add_at(nothing, self.ends, trips)
-        start = arriving, jnp.zeros((len(cost), *columns))
+        start = arriving, jnp.zeros((len(cost), *columns)) if flow is None else flow
         flow = self._sweep(reload, start, self.segment, choices.share, back=True)[1]
         return take(dearer, self.ends), flow
 
