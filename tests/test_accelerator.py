@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import irmjax
 from experiments.lowered import _tallied, counted, search_steps
-from irmjax.equilibrium.routes import incidence, proportions
+from irmjax.equilibrium.routes import incidence
 from irmjax.equilibrium.routes.cycles import build_cycles, merge_alternatives
 from irmjax.network.schedule import wide_steps
 from irmjax.numerics.arrays import replaced
@@ -70,14 +70,13 @@ def test_no_padding_is_added_to_any_entry(monkeypatch):
         added.append(add_where(wanted, jnp.zeros_like(sums), index, jnp.ones_like(values)).sum())
         return add_where(wanted, sums, index, values)
 
-    for module in incidence, proportions:
-        monkeypatch.setattr(module, "add_where", counting)
-    flow, _ = routes.load(prior.trips, 19), routes.costs(np.ones(19))
-    stored = np.asarray(routes.links.columns[: routes.links.used])
-    assert routes.links.used < len(routes.links.row)
-    assert added == [(stored < 19).sum(), len(stored)]
-    assert_allclose(proportions.proportions(routes, 4, 19).load(prior.trips), flow)
-    assert added[2] <= len(stored)
+    monkeypatch.setattr(incidence, "add_where", counting)
+    routes.load(prior.trips, 19), routes.costs(np.ones(19))
+    parts, stretches = routes.parts, routes.stretches
+    assert parts.used < len(parts.row) and stretches.used < stretches.size
+    n_stretches = (parts.columns[: parts.used] >= 8).sum()
+    n_links = (stretches.links[: stretches.used] < 19).sum()
+    assert added == [n_stretches, n_links, stretches.used, parts.used]
 
 
 @pytest.mark.parametrize(

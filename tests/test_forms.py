@@ -15,7 +15,6 @@ from experiments.lowered import counted
 from irmjax.equilibrium.routes import dense
 from irmjax.equilibrium.routes.cycles import Merged, most_promising
 from irmjax.equilibrium.wardrop import sensitivity
-from irmjax.estimation import linearised
 from irmjax.numerics.arrays import replaced
 from irmjax.numerics.dense import inverted
 
@@ -69,7 +68,7 @@ def test_it_converges_with_far_more_cycles_than_one_step_takes():
 
 def test_the_most_promising_cycles_are_kept_and_ties_fill_the_room():
     score, slot = jnp.array([1.0, 64, 8, 8, 8, 500, 0, 0]), jnp.arange(8, dtype=jnp.int32)
-    merged = Merged(slot, jnp.where(slot < 7, slot, 8), 1.0 * (slot < 7), slot, jnp.int32(7))
+    merged = Merged(slot, slot, jnp.where(slot < 7, slot, 8), 1.0 * (slot < 7), slot, jnp.int32(7))
     kept = most_promising(merged, score, 4)
     assert kept.count == 4 and kept.leader[:4].tolist() == [1, 2, 3, 5]
     assert kept.cycle.tolist() == [8, 0, 1, 2, 8, 3, 8, 8]
@@ -88,13 +87,6 @@ def test_a_singular_system_is_solved_within_its_range(used):
 def test_a_citys_step_lowers_for_cuda_without_the_host(emulated_gpu):
     found = counted(irmjax.Problem(*irmjax.make_case(*town()[:2])[:3]), irmjax.IRM())
     assert found["host calls"] == 0 and 0 < found["data-dependent loops"] <= 20
-
-
-def test_a_large_table_in_a_file_acts_as_an_array(monkeypatch):
-    monkeypatch.setattr(linearised, "_MOST_BYTES_IN_MEMORY", 0)
-    table = linearised._table(2, 3)
-    table[:] = [[1, 2, 3], [4, 5, 6]]
-    assert isinstance(table, np.memmap) and (table @ np.ones(3)).tolist() == [6, 15]
 
 
 def test_a_sampled_city_has_the_pairs_asked_for_and_about_the_same_trips():

@@ -1,5 +1,6 @@
 """Each native loop and its twin on whole arrays, against NumPy and SciPy."""
 
+import dataclasses
 import functools
 import re
 
@@ -12,12 +13,15 @@ from scipy.sparse.csgraph import dijkstra
 
 import irmjax
 from irmjax.equilibrium.routes.cycles import build_cycles, merge_alternatives
-from irmjax.equilibrium.routes.proportions import proportions
 from irmjax.equilibrium.routes.shortest import shortest_trees
-from irmjax.equilibrium.routes.store import Routes
+from irmjax.equilibrium.routes.store import Proportions, Routes
+from irmjax.equilibrium.routes.stretches import Stretches
+from irmjax.equilibrium.wardrop.projection import projected
 from irmjax.network.survey import adjacency
 from irmjax.numerics import native
+from irmjax.numerics.arrays import replaced
 from irmjax.numerics.dense import inverted
+from irmjax.numerics.grouping import scramble
 
 
 @pytest.fixture(params=["native", "twin"])
@@ -44,7 +48,9 @@ def as_matrix(incidence, n_rows, n_columns):
 
 
 def links_of(routes):
-    return as_matrix(routes.links, len(routes.cell), city()[0].n_links)
+    size = int(routes.stretches.used)
+    on_stretches = as_matrix(routes.stretches.incidence, size, city()[0].n_links)
+    return as_matrix(routes.parts, len(routes.cell), size) @ on_stretches
 
 
 def test_sums_over_routes_and_cells(compiled):
@@ -55,7 +61,7 @@ def test_sums_over_routes_and_cells(compiled):
     np.add.at(of_cells, routes.cell[:used], (routes.share[:, None] * links_of(routes))[:used])
 
     def sums(routes, values, trips):
-        shares = proportions(routes, demand.n_cells, network.n_links)
+        shares = Proportions(routes, demand.n_cells, network.n_links)
         loads = routes.load(trips, network.n_links), shares.load(trips)
         return routes.costs(values), shares.skim(values), loads
 
@@ -71,10 +77,47 @@ def test_kept_routes_move_to_the_front_unchanged(compiled, share_kept):
     keep = np.random.default_rng(1).uniform(size=len(routes.cell)) < share_kept
     packed = compiled(lambda r: Routes.only(r, jnp.asarray(keep), demand.n_cells), routes)
     kept = np.flatnonzero(keep[: int(routes.used)])
-    assert packed.used == len(kept) and packed.links.used == routes.n_pieces[kept].sum()
+    assert packed.used == len(kept) and packed.parts.used == routes.n_pieces[kept].sum()
     assert_array_equal(links_of(packed)[: len(kept)], links_of(routes)[kept])
     assert_array_equal(packed.key[: len(kept)], routes.key[kept])
     assert (packed.cell[len(kept) :] == demand.n_cells).all()
+
+
+def test_a_stretch_is_stored_once_until_space_runs_out(compiled):
+    which = np.random.default_rng(3).integers(0, 5, (3, 40))
+    links, count = 8 * which[..., None] + np.arange(8, dtype=np.int32), np.arange(40) % 4
+    given, real = (links, scramble(which), count), np.arange(3)[:, None] < count
+    once, numbers = compiled(Stretches.including, Stretches.empty(512, 40), *given)
+    again, same = compiled(Stretches.including, once, *given)
+    assert once.used == again.used == 8 + 5 and not once.is_full
+    assert_array_equal(numbers, same)
+    assert_array_equal(once.links[numbers][real], links[real])
+    assert (once.links[numbers][~real] >= 40).all()
+    assert compiled(Stretches.including, Stretches.empty(12, 40), *given)[0].is_full
+
+
+def test_stretches_that_no_route_has_are_dropped_when_space_is_short(compiled):
+    network, demand, routes = city()
+    routes = routes.only(jnp.arange(len(routes.cell)) % 3 == 0, demand.n_cells)
+    short = replaced(
+        routes, stretches=replaced(routes.stretches, used=jnp.int32(routes.stretches.size - 1))
+    )
+    freed = compiled(lambda x: x.with_free_stretches(network.n_links), short)
+    assert 8 < freed.stretches.used < routes.stretches.used
+    assert_array_equal(links_of(freed), links_of(routes))
+
+
+def test_gradient_projection_keeps_every_trip_and_lowers_the_beckmann_objective(compiled):
+    network, demand, routes = city()
+    network, trips = network.canonical(), 1.3 * demand.canonical().trips
+    before = routes.load(trips, network.n_links)
+    moved, flow = compiled(
+        lambda *x: projected(network.cost, *x, demand.room), routes, trips, before
+    )
+    assert_allclose(moved.cell_sums(moved.share, demand.n_cells), 1)
+    assert_allclose(flow, (moved.share * moved.of_cell(trips)) @ links_of(moved), atol=1e-9)
+    assert (moved.share >= 0).all()
+    assert irmjax.beckmann(network, flow) < irmjax.beckmann(network, before)
 
 
 def test_a_cycle_is_the_difference_of_two_routes(compiled):
@@ -88,8 +131,14 @@ def test_a_cycle_is_the_difference_of_two_routes(compiled):
     merged, found = compiled(cycles, routes)
     both = as_matrix(found.entries, size + 1, 2 * n_links)
     signed, links, used = both[:, :n_links] - both[:, n_links:], links_of(routes), int(routes.used)
-    differences = (links - links[merged.basic])[:used]
-    assert_array_equal((merged.sign[:, None] * signed[merged.cycle])[:used], differences)
+    n_listed = used - demand.n_cells
+    route, basic = merged.route[:n_listed], merged.basic[:n_listed]
+    assert (
+        len({*route.tolist()} - {*basic.tolist()}) == n_listed and not merged.sign[n_listed:].any()
+    )
+    assert_array_equal(routes.cell[route], routes.cell[basic])
+    differences = links[route] - links[basic]
+    assert_array_equal((merged.sign[:, None] * signed[merged.cycle])[:n_listed], differences)
     assert both.sum() == np.abs(signed).sum()
     assert 0 < merged.count < differences.any(axis=1).sum()
 
@@ -116,7 +165,8 @@ def test_xla_compiles_the_loops_whole_and_copies_no_table_inside_them():
     if not native.available():
         pytest.skip("native loops are off for this device or version of JAX")
     network, demand = (x.canonical() for x in irmjax.city(16, 64))
-    level = irmjax.Wardrop()
+    large = dataclasses.replace(demand.room, routes=2**17)
+    level, demand = irmjax.Wardrop(), replaced(demand, room=large)
     jax.config.update("jax_disable_most_optimizations", False)
     try:
         lowered = jax.jit(lambda n, d: level.solve(n, d, level.unsolved(n, d), 1e-8, 9)).lower(

@@ -248,7 +248,7 @@ def linear(town):
         model = space.linearised(baseline, 2.0, unwatched)
         mixed = space.mixed_model(space.evidence, baseline, 2.0, unwatched)[0]
         counted = np.asarray(counts.member)[[at for _, at in space.evidence.listed]]
-        parts = zip(model.components, (prior.order, network.order), strict=True)
+        parts = zip(baseline.components, (prior.order, network.order), strict=True)
 
         def covariance(spreads, parts=tuple(parts)):
             return scipy.linalg.block_diag(*(dense(x, spreads, order) for x, order in parts))
@@ -320,8 +320,7 @@ def test_a_folds_counts_reach_neither_the_choice_nor_the_fit_that_forecast_them(
 
 @pytest.mark.slow
 def test_with_many_counts_a_sample_chooses_the_model_and_all_are_fitted(town, monkeypatch, caplog):
-    for module in "model_space", "estimate":
-        monkeypatch.setattr(f"irmjax.estimation.{module}.MOST_ROWS", 12)
+    monkeypatch.setattr("irmjax.estimation.model_space.MOST_ROWS", 12)
     flow = town.counts.totals(irmjax.assign(town.network, town.truth).flow)
     links = [town.network.link_ids[at] for at in np.repeat(town.counts.member, 20)]
     values = np.random.default_rng(0).poisson(np.repeat(flow, 20))

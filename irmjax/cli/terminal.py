@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import signal
 import sys
 import threading
@@ -12,8 +13,11 @@ from tqdm import tqdm
 
 from irmjax.io.faults import log
 from irmjax.study.monitor import Monitor, Show
+from irmjax.waiting import Advance
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM
+_LEFT = ", {remaining} left"
+_STOPPING = b"\nstopping with the best result so far; a second Ctrl-C quits at once\n"
 
 
 class _Notes(logging.Handler):
@@ -41,9 +45,11 @@ class Terminal(Monitor):
 
     @contextlib.contextmanager
     def phase(self, first: str, total: int, unit: str = "") -> Iterator[Show]:
-        """`total` is a limit, which most runs end well short of, so no time is forecast."""
         self._catch_signals()
-        layout = "{desc} |{bar:20}| " + f"{{n}}/{{total}} {unit}".strip() + " [{elapsed}{postfix}]"
+        # Rounds and iterations are counted against a limit, which most runs end well short of.
+        left = {"rounds": "", "iterations": ", at most {remaining} left"}.get(unit, _LEFT)
+        counted = f"{{n}}/{{total}} {unit}".strip()
+        layout = "{desc} |{bar:20}| " + counted + " [{elapsed}" + left + "{postfix}]"
         often: dict[str, Any] = {"mininterval": 0.5, "miniters": 0}
 
         def show(doing: str, done: int, total: int, remark: str) -> None:
@@ -57,12 +63,31 @@ class Terminal(Monitor):
         with tqdm(total=total, desc=first, bar_format=layout, disable=is_hidden, **often) as bar:
             yield show
 
+    @contextlib.contextmanager
+    def task(self, doing: str) -> Iterator[Advance]:
+        layout = "{desc} |{bar:20}| {percentage:.0f}% [{elapsed}" + _LEFT + "]"
+        with tqdm(
+            desc=doing, total=1, bar_format=layout, leave=False, disable=not self.shows_bars
+        ) as bar:
+            began = False
+
+            def advance(done: int, total: int) -> None:
+                nonlocal began
+                if not began:  # what was done before the bar showed says nothing of the rate
+                    bar.total, began = total, True
+                    bar.initial = bar.n = bar.last_print_n = done
+                bar.update(done - bar.n)
+
+            yield advance
+
     def _catch_signals(self) -> None:
         """From here a first Ctrl-C or SIGTERM asks for the best result so far; a second is obeyed."""
 
         def interrupt(*_: object) -> None:
             self.is_interrupted = True
             self._restore_signals()
+            if self.shows_bars:
+                os.write(2, _STOPPING)  # a signal may come in the middle of a print
 
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and not (self._handlers or self.is_interrupted):

@@ -7,6 +7,7 @@ import numpy as np
 
 from irmjax.equilibrium.assignment import Assignment
 from irmjax.equilibrium.lower_level import DEFAULT_GAP, Equilibrium, LowerLevel
+from irmjax.equilibrium.memory import require_room
 from irmjax.equilibrium.routes.store import Routes
 from irmjax.equilibrium.scenarios import EachScenario, single_level
 from irmjax.equilibrium.wardrop.master import frank_wolfe_master, newton_master
@@ -60,6 +61,8 @@ def assign(
             )
         level = lower_level(replaced(single_level(level), master=master), network, demand)
         demand = demand.with_room(3)  # it never drops a route
+    if warm_start is None:
+        require_room("assign", network, demand, level.route_costs is not None)
     limits = (
         floats(max(default_gap, level.finest_gap(network)) if gap is None else gap),
         indices(default_rounds if max_rounds is None else max_rounds),
@@ -86,6 +89,7 @@ def _solved(
         if is_traced(result) or int(result.status) != Status.OUT_OF_CAPACITY:
             break
         task, warm_start = task.with_demand(task.demand.with_room(2)), result
+        require_room("assign", task.network, task.demand)
     if task.level.route_costs is None:
         return task, result
     return task, replaced(result, status=frozen(task).unless_stale(result.status, result.cost))

@@ -8,16 +8,22 @@ from jaxtyping import Array, Int
 
 from irmjax.equilibrium.lower_level import Equilibrium, Linearisation, LowerLevel
 from irmjax.equilibrium.scenarios import single_level
+from irmjax.equilibrium.wardrop.wardrop import Wardrop
 from irmjax.network.costs import Incentive, Links, Modified, Surcharged, traced_cost
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
 from irmjax.network.schedule import for_this_device
-from irmjax.numerics.arrays import Scalar, first_status, replaced
+from irmjax.numerics.arrays import Scalar, first_status, indices, replaced
 from irmjax.staging.closures import Keyed, is_own, traced, vector
 from irmjax.staging.host import HostModule
-from irmjax.staging.stages import compiled
+from irmjax.staging.stages import compiled, is_eager
 from irmjax.status import Status
+from irmjax.waiting import long_task
 
+# Enough rounds at a time for a full route store to be noticed and grown.
+ROUNDS_PER_UPDATE = 8
+# With more cells an assignment takes long enough to show its progress.
+_MANY_CELLS = 500_000
 _SETTINGS = "smooth", "symmetric", "error_per_gap", "rough", "knows_routes"
 # Methods that a trace of `load` or `solve` does not cover.
 _OTHER_METHODS = """unsolved differentiable route_choice linearise derivative fixed_shares
@@ -78,7 +84,21 @@ class Assignment(HostModule):
     def solve(self, start: Equilibrium, gap: Scalar, max_rounds: Any) -> Equilibrium:
         # The split is worked out afresh, so leaving it out lets cold and warm solves share their code.
         start = replaced(start, split=None, proportional=None, route_costs=None)
-        return self._solve(start, gap, max_rounds)
+        is_long = len(start.pair_time) > _MANY_CELLS and isinstance(
+            single_level(self.level), Wardrop
+        )
+        if not (
+            is_long and is_eager((self, start, gap, max_rounds)) and max_rounds > ROUNDS_PER_UPDATE
+        ):
+            return self._solve(start, gap, max_rounds)
+        with long_task("assigning") as advance:
+            for done in range(0, int(max_rounds), ROUNDS_PER_UPDATE):
+                more = indices(min(ROUNDS_PER_UPDATE, max_rounds - done))
+                start = self.solve(start, gap, more)
+                if int(start.status) != Status.MAX_ITERATIONS:
+                    break
+                advance(round(100 * share_done(float(start.relative_gap), float(gap))), 100)
+        return replaced(start, rounds=indices(done + int(start.rounds)))
 
     @compiled
     def _solve(self, start: Equilibrium, gap: Scalar, max_rounds: Any) -> Equilibrium:
@@ -99,6 +119,11 @@ class Assignment(HostModule):
     @compiled
     def differentiable(self, solved: Equilibrium) -> Equilibrium:
         return self.level.differentiable(self.network, self.demand, solved)
+
+
+def share_done(reached: float, gap: float) -> float:
+    """Of an assignment's rounds, roughly: each gains about as many digits."""
+    return float(np.clip(np.log(max(reached, 1e-16)) / np.log(np.clip(gap, 1e-16, 0.5)), 0.01, 1))
 
 
 def _keyed(level: Any, network: Network, demand: Demand) -> tuple[Keyed, list]:

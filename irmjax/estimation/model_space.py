@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from irmjax.analysis.posterior import Square
+from irmjax.equilibrium.memory import require_room
 from irmjax.errors import InputError
 from irmjax.estimation.evidence import Evidence, Values, is_informative
 from irmjax.estimation.linearised import Linearised
@@ -66,6 +67,7 @@ class ModelSpace:
             raise InputError(
                 "estimate needs a count that is neither held out nor a ceiling; adjust fits others"
             )
+        require_room("estimate", given.network, given.prior, fixed.equilibrium != "wardrop")
         self.evidence = Evidence(given.observations)
         network, prior = each_scenario(given.network, given.prior)[0]
         share = _MOST_WORK / (len(prior.pairs.sources) * network.n_links)

@@ -6,7 +6,7 @@ import importlib
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,6 +15,7 @@ import charset_normalizer
 
 from irmjax.errors import InputError
 from irmjax.limits import MAX_FILE_BYTES, within_limit
+from irmjax.waiting import in_turn
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -116,6 +117,7 @@ def write_csv(path: Path, header: Sequence[Any], rows: Iterable[Sequence[Any]]) 
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_text, header))
+        rows = in_turn(f"writing {path.name}", rows, len(rows)) if isinstance(rows, Sized) else rows
         writer.writerows(map(as_text, row) for row in rows)
 
 

@@ -28,6 +28,8 @@ _SEVERAL_UNKNOWNS = 20
 # Up to this many, the search for descent can afford to solve its subproblems to rounding.
 _MOST_FOR_EXACT_SEARCH = 300
 _SMOOTH_TOLERANCE = 1e-8
+# With this many, a trial takes tens of seconds, and the last percent would take most of them.
+_REGION_UNKNOWNS, _REGION_TOLERANCE = 500_000, 1e-2
 
 
 class IRM(Constants, Driven, Optimiser):
@@ -71,6 +73,7 @@ class IRM(Constants, Driven, Optimiser):
         n, level = len(problem.lower), problem.equilibrium
         many, small = n > MANY_UNKNOWNS, n <= _MOST_FOR_EXACT_SEARCH
         usual_tolerance = 2e-3 if many else _SMOOTH_TOLERANCE if level.smooth else 1e-4
+        usual_tolerance = _REGION_TOLERANCE if n > _REGION_UNKNOWNS else usual_tolerance
         tolerance = (
             usual_tolerance if self.objective_tolerance is None else self.objective_tolerance
         )
@@ -110,8 +113,10 @@ def _with_strategies(bare: IRM, asked: Reduced, problem: Problem) -> Method:
     n, has_kinks = len(problem.lower), not problem.equilibrium.smooth
     method: Method = bare
     if asked.subsidy is not None and takes_subsidy(problem):
-        # With many unknowns, perturb between the discount's stages instead of restarting.
-        schedule: dict[str, Any] = {"stages": 5, "jolt": 0.3} if n > MANY_UNKNOWNS else {}
+        # With many unknowns, perturb between the discount's stages instead of restarting. A region's
+        # stages would do nothing but recover from that.
+        jolts = MANY_UNKNOWNS < n <= _REGION_UNKNOWNS
+        schedule: dict[str, Any] = {"stages": 5, "jolt": 0.3} if jolts else {}
         method = Discounted(method, asked.subsidy, steps=2, **schedule).counting(problem)
     usual = 4 if has_kinks and n <= MANY_UNKNOWNS else 0
     if restarts := usual if asked.restarts is None else asked.restarts:

@@ -9,7 +9,9 @@ from jaxtyping import Int
 
 def plain_ids(values: Iterable[Any]) -> list[Any]:
     """Ids as Python objects. Whole floats become integers, so that 1.0 names the same as 1."""
-    listed = values.tolist() if hasattr(values, "tolist") else values
+    listed = values.tolist() if hasattr(values, "tolist") else list(values)
+    if set(map(type, listed)) <= {int, str}:  # much quicker, for millions of cells
+        return listed
     items = (value.item() if isinstance(value, np.generic) else value for value in listed)
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in items]
 

@@ -11,6 +11,7 @@ from irmjax.network.network import Network
 from irmjax.network.routing import Routing
 from irmjax.numerics.arrays import is_traced
 from irmjax.numerics.chunks import coarse, round_up
+from irmjax.waiting import in_turn
 
 PIECE = 8
 _SAMPLED_ORIGINS = 24
@@ -71,7 +72,8 @@ def survey(
     routed = np.zeros(len(source), bool)
     lengths = [np.zeros(0, int)]
     stride = max(1, len(trees) // _SAMPLED_ORIGINS)
-    for i, (own, group) in enumerate(zip(trees, np.split(cells, first[1:]), strict=False)):
+    each = zip(trees, np.split(cells, first[1:]), strict=False)
+    for i, (own, group) in enumerate(in_turn("checking the routes", each, len(trees))):
         graph, origin = graphs[own // n_nodes], own % n_nodes
         reached = np.zeros(n_nodes, bool)
         reached[breadth_first_order(graph, origin, return_predecessors=False)] = True

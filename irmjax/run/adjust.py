@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from irmjax.equilibrium.assign import MAX_GROWTHS
+from irmjax.equilibrium.memory import require_room
 from irmjax.errors import InputError, require_count
 from irmjax.irm.method import IRM
 from irmjax.limits import MOST_ITERATIONS, MOST_STARTS, require_memory
@@ -193,6 +194,9 @@ def _checked(problem: Problem, method: Any) -> Method:
     method = IRM() if method is None else as_method(method)
     require_count("max_iterations", int(method.max_iterations), least=0, most=MOST_ITERATIONS)
     method.check(problem)
+    require_room(
+        "adjust", problem.network, problem.prior, problem.equilibrium.route_costs is not None
+    )
     return method
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from irmjax.analysis.plausibility import overloads
 from irmjax.equilibrium.assign import METHODS, assign, beckmann
+from irmjax.equilibrium.assignment import ROUNDS_PER_UPDATE, share_done
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.io.faults import note
 from irmjax.problem.traffic import Traffic
@@ -21,9 +22,6 @@ from irmjax.study.modelling import build_equilibrium
 from irmjax.study.output import Output, Results, basic_files
 from irmjax.study.reading import read_inputs
 from irmjax.study.usage_files import usage_files, write_usage
-
-# Enough rounds at a time for a full route store to be noticed and grown.
-_ROUNDS_PER_UPDATE = 8
 
 
 class AssignOutcome(NamedTuple):
@@ -67,12 +65,14 @@ def assign_inputs(job: Job, folders: list[Folder], inputs: Inputs) -> AssignOutc
         compiled = time.perf_counter()
         while status == Status.RUNNING:
             # The first round only finds routes, so flows exist from the second.
-            more = max(min(_ROUNDS_PER_UPDATE, limit - rounds), 2 - rounds)
+            more = max(min(ROUNDS_PER_UPDATE, limit - rounds), 2 - rounds)
             solved = solve(network, demand, max_rounds=more, warm_start=solved)
             rounds, status = rounds + int(solved.rounds), Status(int(solved.status))
             if status == Status.MAX_ITERATIONS and rounds < limit:
                 status = job.reason_to_stop() or Status.RUNNING
-            show("assigning", rounds, limit, f"gap {float(solved.relative_gap):.1e}")
+            reached, spent = float(solved.relative_gap), time.perf_counter() - compiled
+            left = spent / share_done(reached, s.gap or METHODS[s.algorithm][1]) - spent
+            show("assigning", rounds, limit, f"gap {reached:.1e}, about {left:.0f} s left")
         seconds = compiled - began, time.perf_counter() - compiled
     gap, objective = float(solved.relative_gap), float(beckmann(network, solved.flow))
     whole = Traffic(demand.trips, solved.flow, solved.cost, solved.pair_time, split=solved.split)

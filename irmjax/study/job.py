@@ -19,6 +19,7 @@ from irmjax.study.inputs import input_files
 from irmjax.study.monitor import Monitor
 from irmjax.study.reading import settled
 from irmjax.study.run_folder import File, RunFolder
+from irmjax.waiting import followed_by
 
 
 class Job:
@@ -78,7 +79,7 @@ class Job:
 @contextlib.contextmanager
 def started(settings: CommandSettings, monitor: Monitor) -> Iterator[Job]:
     jax.config.update("jax_enable_x64", True)
-    with running_on(wanted_device(settings)):
+    with running_on(wanted_device(settings)), followed_by(monitor.task):
         job = Job(settings, monitor)
         log.addFilter(job.keep_note)
         try:

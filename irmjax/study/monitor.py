@@ -4,6 +4,8 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 
+from irmjax.waiting import Advance
+
 # It is given what is being done, how much is done, of how much, and a remark.
 Show = Callable[[str, int, int, str], None]
 
@@ -26,3 +28,8 @@ class Monitor:
                 self._progress(doing, done, total)
 
         yield show
+
+    @contextlib.contextmanager
+    def task(self, doing: str) -> Iterator[Advance]:
+        """A long task within a phase, or between two."""
+        yield lambda done, total: self._progress(doing, done, total) if self._progress else None  # type: ignore[misc]

@@ -15,6 +15,7 @@ from irmjax.network.network import Network
 from irmjax.network.schedule import Column
 from irmjax.network.ways import Ways
 from irmjax.numerics.chunks import items_at_once
+from irmjax.waiting import in_turn
 
 # A CPU's block has about this many links for all its origins, of which half become arcs.
 _ARCS_PER_BLOCK = 2**19
@@ -57,7 +58,8 @@ def grow_bushes(
 
     n_trees, each, packed = len(cost) * len(sources), trees(), list[Block]()
     most = items_at_once(n_trees, len(tail), max(1, _ARCS_PER_BLOCK // len(tail)))
-    for own in np.array_split(np.arange(n_trees), math.ceil(n_trees / most)):
+    blocks = np.array_split(np.arange(n_trees), math.ceil(n_trees / most))
+    for own in in_turn("finding logit's routes", blocks, len(blocks)):
         roots, arcs, links = zip(*islice(each, len(own)), strict=True)
         # Each tree of a block has its own copy of the nodes.
         first, arc = np.arange(len(own)) * n_nodes, np.concatenate(arcs)

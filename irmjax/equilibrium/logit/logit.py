@@ -13,6 +13,7 @@ from irmjax.equilibrium.logit.bushes import grow_bushes
 from irmjax.equilibrium.logit.loading import Loading
 from irmjax.equilibrium.logit.packing import Members, stacked
 from irmjax.equilibrium.lower_level import Derivative, Equilibrium, RouteChoice
+from irmjax.equilibrium.memory import require_room
 from irmjax.equilibrium.routes.dial import Choices, Segments
 from irmjax.equilibrium.routes.shortest import least_costs
 from irmjax.errors import InputError
@@ -61,6 +62,7 @@ class Logit(Loading):
         self, network: Network, demand: Demand, scale: Any, wardrop: Equilibrium | None = None
     ) -> None:
         self.scale = _checked(scale)
+        require_room("assign", network, demand, has_bushes=True)
         solved = None if is_traced((network, demand)) else wardrop or assign(network, demand)
         if solved is None or is_traced(solved):
             raise InputError("build Logit outside jit and grad; with_scale changes its scale there")

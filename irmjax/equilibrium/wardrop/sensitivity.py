@@ -37,7 +37,7 @@ _MAX_CG_STEPS = 3000
 _SPARE_CYCLES = 4
 # Most cycles of a region are sums of others. If they do not all fit, the least used are left out, with
 # at most this share of the trips on alternatives.
-_LEFT_OUT = 0.01
+_LEFT_OUT = 0.1
 # Between these numbers of cycles, a dense factor of ZᵀHZ repays its cost within one Newton step.
 _FEWEST_FACTORED, _MOST_FACTORED = 16, 1280
 

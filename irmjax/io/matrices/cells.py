@@ -21,6 +21,7 @@ from irmjax.limits import MAX_CELLS, within_limit
 from irmjax.network.attributes import Form
 from irmjax.network.labels import Labels
 from irmjax.network.matrix import Matrix, cell_rows, cell_table
+from irmjax.waiting import in_turn
 
 CELL_KEYS = {
     "origin": """origin o_zone_id o orig from from_zone origin_zone origin_id o_zone i ~orig_taz
@@ -127,7 +128,8 @@ def read_long(table: Table, matrix: str | None) -> CellData:
     trips = table.vehicles("trips", required=not dialect)
     data, repeats = CellData("csv", heading=table.heading("trips")), []
     pairs = list(zip(table.ids("origin"), table.ids("destination"), strict=True))
-    for row, (pair, value) in enumerate(zip(pairs, np.nan_to_num(trips).tolist(), strict=True)):
+    cells = zip(pairs, np.nan_to_num(trips).tolist(), strict=True)
+    for row, (pair, value) in enumerate(in_turn("checking the cells", cells, len(pairs))):
         if pair in data.cells:
             repeats.append(row)
         if None not in pair:

@@ -15,11 +15,15 @@ from irmjax.io.faults import note
 from irmjax.io.files import read_bytes, read_text, refuse_foreign
 from irmjax.io.reading import Reading
 from irmjax.io.tables.sheets import Layer, Sheet, is_gis_file, layers_of, shapefile_parts, sheets_of
+from irmjax.limits import require_memory
+from irmjax.waiting import in_turn
 
 Row = tuple[int, list[Any]]
 # pandas pads short rows, so this is put at the end of each to tell a missing value from a blank.
 _END = "\x1e"
 _CELLS_AT_ONCE = 200_000
+# What a table takes while it is read.
+_LINE_BYTES, _CELL_BYTES = 400, 60
 
 
 @dataclass
@@ -83,6 +87,8 @@ def grids_of(source: Any, reading: Reading) -> list[Grid]:
     if reading.sheet:
         raise InputError(f"{path}: it is no workbook, so it has no sheet {reading.sheet!r}")
     text, delimiters = read_text(path), ",;\t| "
+    n_lines, n_cells = text.count("\n"), max(map(text.count, delimiters))
+    require_memory(f"{path}: its {n_lines:,} lines", _LINE_BYTES * n_lines + _CELL_BYTES * n_cells)
     if declared := re.match(r'"?sep=(.)"?(?=\n)', text):
         text, delimiters = text[declared.end() :], declared[1]
     return [Grid(str(path), x, partial(_text_rows, path, text, x)) for x in delimiters]
@@ -130,7 +136,9 @@ def _sheet_grids(path: Path, sheets: Sequence[Sheet], word: str, reading: Readin
 def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
-    return _tidy(_csv_rows(path, text, delimiter))
+    return _tidy(
+        in_turn(f"reading {path.name}", _csv_rows(path, text, delimiter), text.count("\n"))
+    )
 
 
 def _csv_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
