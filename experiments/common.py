@@ -52,7 +52,9 @@ CASES_HELP = (
 
 def case_files(folder: Path) -> SimpleNamespace:
     spec = tomllib.loads((folder / "case.toml").read_text())
-    files = {key: (folder / spec[key]).resolve() for key in ("network", "true_demand")}
+    files = {
+        key: (folder / spec[key]).resolve() for key in spec.keys() & {"network", "true_demand"}
+    }
     return SimpleNamespace(**spec | files, prior=folder / "prior.csv", counts=folder / "counts.csv")
 
 

@@ -28,6 +28,11 @@ def followed_by(follower: Follower) -> Iterator[None]:
         _follower.reset(token)
 
 
+def reported_to(advance: Advance) -> contextlib.AbstractContextManager[None]:
+    """Long tasks count as parts of the caller's own, which may stop them by raising."""
+    return followed_by(lambda _: contextlib.nullcontext(advance))
+
+
 @contextlib.contextmanager
 def long_task(doing: str) -> Iterator[Advance]:
     follower, began, shown = _follower.get(), time.monotonic(), None

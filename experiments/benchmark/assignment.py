@@ -73,7 +73,7 @@ def ours(folder: Path, scratch: Path, gap: float, config: SimpleNamespace) -> It
         config.loose_gap,
         timing["curve"][gaps.index(config.loose_gap)][0],
         np.nan,
-        Run("", np.nan, np.nan),
+        Run("", np.nan, np.nan, np.nan),
         flow[:0],
         [],
     )

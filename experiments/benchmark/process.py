@@ -14,8 +14,8 @@ _LAUNCHER = """
 import resource, subprocess, sys, time
 began = time.perf_counter()
 code = subprocess.call(sys.argv[1:])
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print("\\n", time.perf_counter() - began, peak / 1e6, file=sys.stderr)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print("\\n", time.perf_counter() - began, used.ru_maxrss / 1e6, used.ru_utime + used.ru_stime, file=sys.stderr)
 sys.exit(code)
 """
 
@@ -24,6 +24,7 @@ class Run(NamedTuple):
     output: str
     seconds: float
     gigabytes: float
+    cpu_seconds: float
 
     @property
     def last_json(self) -> Any:
@@ -37,8 +38,7 @@ def run(command: Sequence[object], folder: Path | None = None, **environment: st
     )
     if done.returncode not in (0, _STOPPED_SHORT):
         raise RuntimeError(f"{command} failed:\n{done.stderr[-2000:]}")
-    seconds, gigabytes = map(float, done.stderr.split()[-2:])
-    return Run(done.stdout, seconds, gigabytes)
+    return Run(done.stdout, *map(float, done.stderr.split()[-3:]))
 
 
 def python(module: str, *arguments: object, **environment: str) -> Run:

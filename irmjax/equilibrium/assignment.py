@@ -8,7 +8,6 @@ from jaxtyping import Array, Int
 
 from irmjax.equilibrium.lower_level import Equilibrium, Linearisation, LowerLevel
 from irmjax.equilibrium.scenarios import single_level
-from irmjax.equilibrium.wardrop.wardrop import Wardrop
 from irmjax.network.costs import Incentive, Links, Modified, Surcharged, traced_cost
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
@@ -22,8 +21,8 @@ from irmjax.waiting import long_task
 
 # Enough rounds at a time for a full route store to be noticed and grown.
 ROUNDS_PER_UPDATE = 8
-# With more cells an assignment takes long enough to show its progress.
-_MANY_CELLS = 500_000
+# The work of a round is counted in origins times links. With this much, it takes most of a second.
+_LONG_WORK, _WORK_PER_CELL = 5e7, 100
 _SETTINGS = "smooth", "symmetric", "error_per_gap", "rough", "knows_routes"
 # Methods that a trace of `load` or `solve` does not cover.
 _OTHER_METHODS = """unsolved differentiable route_choice linearise derivative fixed_shares
@@ -84,21 +83,25 @@ class Assignment(HostModule):
     def solve(self, start: Equilibrium, gap: Scalar, max_rounds: Any) -> Equilibrium:
         # The split is worked out afresh, so leaving it out lets cold and warm solves share their code.
         start = replaced(start, split=None, proportional=None, route_costs=None)
-        is_long = len(start.pair_time) > _MANY_CELLS and isinstance(
-            single_level(self.level), Wardrop
-        )
-        if not (
-            is_long and is_eager((self, start, gap, max_rounds)) and max_rounds > ROUNDS_PER_UPDATE
-        ):
+        if not (self._is_long and is_eager((self, start, gap, max_rounds)) and max_rounds > 0):
             return self._solve(start, gap, max_rounds)
+        # A loading's rounds are far longer, and its first only measures the start.
+        each = 2 if self.level.smooth else ROUNDS_PER_UPDATE
         with long_task("assigning") as advance:
-            for done in range(0, int(max_rounds), ROUNDS_PER_UPDATE):
-                more = indices(min(ROUNDS_PER_UPDATE, max_rounds - done))
-                start = self.solve(start, gap, more)
+            for done in range(0, int(max_rounds), each):
+                start = replaced(start, split=None, proportional=None)
+                start = self._solve(start, gap, indices(min(each, max_rounds - done)))
                 if int(start.status) != Status.MAX_ITERATIONS:
                     break
                 advance(round(100 * share_done(float(start.relative_gap), float(gap))), 100)
         return replaced(start, rounds=indices(done + int(start.rounds)))
+
+    @property
+    def _is_long(self) -> bool:
+        """Whether a solve should show its progress. A user's own may not bear being paused."""
+        _, network, demand, _ = self.parts.value
+        work = demand.pairs.sources.shape[0] * network.n_links + _WORK_PER_CELL * demand.n_cells
+        return self.incentive is not None and work > _LONG_WORK
 
     @compiled
     def _solve(self, start: Equilibrium, gap: Scalar, max_rounds: Any) -> Equilibrium:

@@ -18,6 +18,7 @@ from irmjax.estimation.stand_in import StandIn
 from irmjax.network.joined import each_scenario
 from irmjax.problem.problem import Problem
 from irmjax.problem.spreads import check_spreads
+from irmjax.waiting import reported_to
 
 # A dozen spreads need no more rows than this, and the work grows as their cube.
 MOST_ROWS = 1000
@@ -97,7 +98,8 @@ class ModelSpace:
                 self.evidence,
                 self._sample(baseline),
             )
-            self._latest[key] = Linearised(*parts, partial(watch, doing))
+            with reported_to(partial(watch, doing)):
+                self._latest[key] = Linearised(*parts, partial(watch, doing))
         return self._latest[key]
 
     def mixed_model(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from irmjax.staging.device import on_this_device
+from irmjax.waiting import reported_to
 
 _MOST_THREADS = 8
 
@@ -29,9 +30,13 @@ def run_all(tasks: Sequence[Task], at_once: int, doing: str, watch: Watch) -> No
         if cancelled.is_set():
             raise _Cancelled
 
+    def run(task: Task) -> None:
+        with reported_to(check):
+            task(check)
+
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, at_once))
     try:
-        futures = [pool.submit(on_this_device(task), check) for task in tasks]
+        futures = [pool.submit(on_this_device(run), task) for task in tasks]
         while True:
             done, running = wait(futures, 0.2, FIRST_EXCEPTION)
             for future in done:

@@ -72,8 +72,12 @@ class StandIn:
     def level(self, logit_scale: float | None) -> LowerLevel:
         if logit_scale is None or not self.is_thinned:
             return self._baseline.level(logit_scale)
-        network = self._baseline.given.network
-        return _WithoutRareRoutes(network, self.demand, logit_scale, self.equilibrium)  # type: ignore[call-arg,arg-type]
+        # The routes are those of the whole prior, which depend on its costs.
+        given, wardrop = (
+            self._baseline.given,
+            replaced(self.equilibrium, cost=self._baseline.traffic.cost),
+        )
+        return _WithoutRareRoutes(given.network, self.demand, logit_scale, wardrop)  # type: ignore[call-arg,arg-type]
 
     def in_full(self, own: Traffic) -> Traffic:
         """The prior's traffic under the route choice that gives this. Thinning errs alike under both."""

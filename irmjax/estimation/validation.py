@@ -21,7 +21,7 @@ from irmjax.run.adjust import adjust
 
 # Each fold costs a solve.
 FOLDS = 3
-_LEAST_ITERATIONS, _FOLD_GAP = 4, 1e-7
+_MOST_OF_THE_FALL, _LEAST_ITERATIONS, _FOLD_GAP = 0.9, 3, 1e-7
 # A smaller lead, in standard errors, may be chance.
 _CLEAR_LEAD = 2.0
 # An error that is higher than the prior's by less than this factor is not worth a warning.
@@ -45,13 +45,15 @@ def folds(evidence: Evidence, seed: int) -> Int[np.ndarray, " rows"]:
 
 
 def for_folds(method: Method, answer: Adjustment) -> Method:
-    """With many unknowns, a fold takes as many iterations as the answer did, and ends there.
+    """With many unknowns, a fold ends after the iterations that gave the answer most of its fall.
 
-    Proving that it has converged would take as long again, and hardly move its forecast.
+    The rest, and the proof of convergence, would take twice as long and hardly move its forecast.
     """
     if not isinstance(method, IRM) or len(unknowns_of(answer)) <= MANY_UNKNOWNS:
         return method
-    most = min(max(int(answer.iterations), _LEAST_ITERATIONS), method.max_iterations)
+    left = np.asarray(answer.history.objective) - float(answer.objective)
+    enough = int(np.argmax(left <= (1 - _MOST_OF_THE_FALL) * left[0]))
+    most = min(max(enough, _LEAST_ITERATIONS), method.max_iterations)
     gap, never = floats(max(float(method.gap), _FOLD_GAP)), floats(np.inf)
     return replaced(method, max_iterations=most, gap=gap, patience=never, final_patience=never)
 
