@@ -10,8 +10,9 @@ from pathlib import Path
 from irmjax.errors import InputError
 
 MAX_ZONES = 20_000
-MAX_LINKS = 1_000_000
-MAX_CELLS = 50_000_000
+# An assignment of this size has been run.
+MAX_LINKS, MAX_CELLS = 100_000, 10_000_000
+MAX_SHEET_CELLS = 50_000_000
 MAX_FILE_BYTES = 2_000_000_000
 MAX_COUNT = 1_000_000_000_000
 # A run keeps a row of history for each iteration of each start.

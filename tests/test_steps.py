@@ -74,8 +74,8 @@ def test_step_2_restores_the_equilibrium(formulation):
 
 
 def test_step_2_is_looser_the_more_a_step_promises():
-    c, z = irmjax.IRM(), FEASIBLE._replace(size=1e3)
-    gaps = [float(steps.restoration_gap(c, example(), z, fall)) for fall in (0, 0.1, 1, 1e6)]
+    c = irmjax.IRM()
+    gaps = [float(steps.restoration_gap(c, example(), 1e3, fall)) for fall in (0, 0.1, 1, 1e6)]
     assert_allclose(gaps, [1e-10, 1e-8, 1e-7, 1e-4])
 
 

@@ -132,6 +132,7 @@ class Procedure:
         if self.done.model is None:
             with one_blas_thread():
                 self.done.model = choose(self.space, self.evidence, watch)
+        self.space.keep_only(self.model.prior_factor, self.model.logit_scale)
         if self.model.prior_factor != 1:
             _log.warning(
                 "the prior is out of scale with the counts, so its free cells were first multiplied by %s",

@@ -102,6 +102,10 @@ class ModelSpace:
                 self._latest[key] = Linearised(*parts, partial(watch, doing))
         return self._latest[key]
 
+    def keep_only(self, factor: Factor, logit_scale: float | None) -> None:
+        """Free the other tables, before a solve needs the memory."""
+        self._latest = {key: x for key, x in self._latest.items() if key == (factor, logit_scale)}
+
     def mixed_model(
         self, evidence: Evidence, baseline: Baseline, logit_scale: float | None, watch: Watch
     ) -> tuple[MixedModel, np.ndarray]:

@@ -38,6 +38,7 @@ class LoopTask(enum.IntEnum):
     TRIAL = 0
     RESTORE = 1
     SEARCH = 2
+    FINISH = 3
 
 
 class Restoration(NamedTuple):
@@ -49,6 +50,7 @@ class Restoration(NamedTuple):
     x: Vector
     gap: Scalar
     then: Int[Array, ""]
+    stall: Int[Array, ""]
 
 
 class Trials(NamedTuple):
@@ -74,7 +76,7 @@ class LoopState(NamedTuple):
 
     def restoring(self, when: Any, x: Vector, gap: Scalar, then: Array | Status) -> "LoopState":
         """With x to be assigned next, `when` that holds."""
-        wanted = Restoration(x, gap, xp.int32(then))
+        wanted = Restoration(x, gap, xp.int32(then), xp.int32(Stall.NONE))
         return self._replace(
             task=xp.where(when, xp.int32(LoopTask.RESTORE), self.task),
             restoration=select(when, wanted, self.restoration),
@@ -107,7 +109,9 @@ def propose(
         lambda: search.propose(c, model, now.at, run.search, searching),
         lambda: (run.search, run.restoration.x),
     )
-    other = Request(x, now.at.y, xp.where(searching, c.gap, run.restoration.gap))
+    other = Request(
+        x, now.at.y, xp.where(searching, _probe_gap(c, model, now.at), run.restoration.gap)
+    )
     request = select(run.task == LoopTask.TRIAL, for_trial or other, other)
     return run._replace(search=state), Proposal(request, entries, step)
 
@@ -116,7 +120,7 @@ def judge(
     c: Constants, model: Bilevel, now: Attempt, run: LoopState, step: Any, tried: Assigned
 ) -> tuple[LoopState, Decision]:
     return switch(
-        run.task,
+        xp.where(run.task == LoopTask.FINISH, xp.int32(LoopTask.RESTORE), run.task),
         [
             lambda: _steps_5_to_7(c, model, now.at, run, step, tried),
             lambda: _after_restoration(now, run, tried),
@@ -144,7 +148,7 @@ def _steps_1_to_4(
     run = _interrupted(c, now, run, cauchy, stationary, trying)
     trying = trying & (run.task == LoopTask.TRIAL)
     trial = steps.step_4_optimisation(c, tangent, cauchy, at.scaling, trials.radius, trying)
-    gap = steps.restoration_gap(c, model, z, trial.predicted)
+    gap = steps.restoration_gap(c, model, z.size, trial.predicted)
     return run, _Proposed(theta, s, z, trial, gap), entries
 
 
@@ -209,7 +213,7 @@ def _interrupted(
 def _after_restoration(now: Attempt, run: LoopState, tried: Assigned) -> tuple[LoopState, Decision]:
     """After a restoration outside a trial: go on, search, or end."""
     then, trials = run.restoration.then, run.trials._replace(is_restored=xp.array(True))
-    claims = then == Status.CONVERGED
+    claims = (then == Status.CONVERGED) & (run.task != LoopTask.FINISH)
     task = xp.int32(xp.where(claims, LoopTask.SEARCH, LoopTask.TRIAL))
     theta = xp.where(now.iterations == 0, trials.theta, xp.nan)
     return run._replace(task=task, trials=trials, search=run.search.afresh()), Decision(
@@ -217,7 +221,7 @@ def _after_restoration(now: Attempt, run: LoopState, tried: Assigned) -> tuple[L
         counts=xp.array(False),
         is_answer=(then != Status.RUNNING) | xp.all(tried.x == now.best),
         status=first_status((~tried.usable, tried.status), (~claims, then)),
-        stall=xp.int32(Stall.NONE),
+        stall=xp.where(tried.usable, run.restoration.stall, xp.int32(Stall.NONE)),
         entries=_history_entries(trials.radius, theta),
     )
 
@@ -229,14 +233,30 @@ def _after_probe(
     state, found = search.judge(c, model, now.at, tried, run.search)
     over = found.counts & (now.iterations_left <= 0)
     theta = xp.where(found.counts, run.trials.theta, xp.nan)
-    return run._replace(search=state), Decision(
+    status = first_status((over, Status.MAX_ITERATIONS), (True, found.status))
+    # The answer is assigned to the full gap, if a looser probe found it.
+    x, gap = select(found.moves, *((p.x, p.equilibrium.relative_gap) for p in (tried, now.at)))
+    finishes = (status != Status.RUNNING) & (gap > c.gap)
+    return run._replace(
+        search=state,
+        task=xp.where(finishes, xp.int32(LoopTask.FINISH), run.task),
+        restoration=Restoration(x, c.gap, status, found.stall),
+    ), Decision(
         moves=found.moves,
         counts=found.counts & ~over,
         is_answer=found.moves,
-        status=first_status((over, Status.MAX_ITERATIONS), (True, found.status)),
+        status=first_status((~finishes, status)),
         stall=found.stall,
         entries=_history_entries(run.trials.radius, theta),
     )
+
+
+def _probe_gap(c: Constants, model: Bilevel, at: Assigned) -> Scalar:
+    """Unless the search is exact, it need only tell a fall of one tolerance."""
+    if c.exact_search:
+        return c.gap
+    size = xp.linalg.norm(at.scaling.weight * at.y)
+    return steps.restoration_gap(c, model, size, c.tolerance(at.scaling))
 
 
 def _history_entries(
@@ -260,7 +280,7 @@ def fresh(c: Constants, model: Bilevel, now: Attempt, x: Vector) -> LoopState:
         predicted=xp.zeros(()),
         gap=xp.maximum(c.gap, c.formulation.loosest_gap),
     )
-    first = Restoration(x, c.gap, xp.int32(Status.RUNNING))
+    first = Restoration(x, c.gap, xp.int32(Status.RUNNING), xp.int32(Stall.NONE))
     return LoopState(xp.int32(LoopTask.RESTORE), trials, first, Search.blank(len(x), c.bundle_size))
 
 

@@ -63,9 +63,9 @@ def step_2_restoration(
     return z, select(is_restored, same, s)
 
 
-def restoration_gap(c: Constants, model: Bilevel, z: Restored, predicted: Scalar) -> Scalar:
-    """The loosest gap at which the equilibrium's own error cannot decide step 7."""
-    error_per_gap = model.error_per_gap * z.size
+def restoration_gap(c: Constants, model: Bilevel, size: Scalar, predicted: Scalar) -> Scalar:
+    """The loosest gap at which the equilibrium's own error cannot decide step 7. `size` is that of z."""
+    error_per_gap = model.error_per_gap * size
     allowed = ratio(_RESTORATION_ERROR * predicted, error_per_gap)
     return xp.maximum(xp.minimum(allowed, c.formulation.loosest_gap), c.gap)
 

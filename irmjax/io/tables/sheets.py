@@ -13,7 +13,7 @@ from irmjax.io.faults import note
 from irmjax.io.files import optional, read_bytes
 from irmjax.io.geometry import POSITION_KEYS, Points
 from irmjax.io.tables.words import key_of
-from irmjax.limits import MAX_CELLS, MAX_FILE_BYTES, within_limit
+from irmjax.limits import MAX_FILE_BYTES, MAX_SHEET_CELLS, within_limit
 
 _SHAPEFILE_START = b"\x00\x00\x27\x0a"
 # A GeoPackage's systems -1 and 0, and any local one, do not say where on earth the layer is.
@@ -57,7 +57,7 @@ def _rows(path: Path, streamed: Any) -> list[list[Any]]:
     streamed.reset_dimensions()
     for row in streamed.values:
         rows.append(list(row))
-        within_limit(path, size := size + len(row) + 1, MAX_CELLS, "cells")
+        within_limit(path, size := size + len(row) + 1, MAX_SHEET_CELLS, "cells")
     return rows
 
 
@@ -123,7 +123,7 @@ def _layer(path: Path, name: str) -> Layer:
     meta, keys, geometry, columns = pyogrio.raw.read(
         path.resolve(), layer=name, force_2d=True, datetime_as_string=True, return_fids=True
     )
-    within_limit(path, sum(map(len, columns)), MAX_CELLS, "cells")
+    within_limit(path, sum(map(len, columns)), MAX_SHEET_CELLS, "cells")
     table = {x: own.tolist() for x, own in zip(meta["fields"], columns, strict=True)}
     shapes: Any = None if geometry is None else shapely.from_wkb(geometry)
     dimension = -1 if shapes is None else shapely.get_dimensions(shapes).max(initial=-1)
