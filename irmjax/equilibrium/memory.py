@@ -2,7 +2,6 @@
 
 from irmjax.limits import require_memory
 from irmjax.network.demand import Demand
-from irmjax.network.joined import each_scenario
 from irmjax.network.network import Network
 from irmjax.network.survey import PIECE
 from irmjax.staging.device import on_accelerator
@@ -15,14 +14,14 @@ _BUSH_BYTES, _TREE_BYTES = 30, 8
 
 
 def bytes_needed(solve: str, network: Network, demand: Demand, has_bushes: bool = False) -> float:
-    (own_network, own), *others = each_scenario(network, demand)
+    own_network, own = getattr(network, "single", network), getattr(demand, "single", demand)
     room, (copies, per_cell) = demand.room, _NEEDS[solve]
     store = 28 * room.routes + 4 * (PIECE + 1) * room.pieces + 32 * room.stretches
     n_trees = len(own.pairs.sources) * (len(own.class_names) or 1)
     bushes = has_bushes * _BUSH_BYTES * n_trees * own_network.n_links
     each = copies * store + per_cell * own.n_cells + bushes
     trees = _TREE_BYTES * n_trees * own_network.graph.n_nodes
-    return _PROGRAM_BYTES + (1 + len(others)) * each + trees
+    return _PROGRAM_BYTES + demand.n_cells // own.n_cells * each + trees
 
 
 def require_room(solve: str, network: Network, demand: Demand, has_bushes: bool = False) -> None:

@@ -15,7 +15,7 @@ from irmjax.estimation.mixed_model import MixedModel, among_rows
 from irmjax.estimation.model import Baseline, Factor
 from irmjax.estimation.parallel import Watch
 from irmjax.estimation.stand_in import StandIn
-from irmjax.network.joined import each_scenario
+from irmjax.network.joined import scenario_names
 from irmjax.problem.problem import Problem
 from irmjax.problem.spreads import check_spreads
 from irmjax.waiting import reported_to
@@ -70,8 +70,8 @@ class ModelSpace:
             )
         require_room("estimate", given.network, given.prior, fixed.equilibrium != "wardrop")
         self.evidence = Evidence(given.observations)
-        network, prior = each_scenario(given.network, given.prior)[0]
-        share = _MOST_WORK / (len(prior.pairs.sources) * network.n_links)
+        n_links = given.network.n_links // (len(scenario_names(given.network)) or 1)
+        share = _MOST_WORK / (len(given.prior.pairs.sources) * n_links)
         self.most_rows = round(MOST_ROWS * np.clip(share, _LEAST_SHARE, 1))
         self._stand_ins: dict[Baseline, StandIn] = {}
         self._baselines: dict[tuple[Factor, bool], Baseline] = {}

@@ -8,6 +8,7 @@ from irmjax.network.costs import link_costs
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
 from irmjax.network.survey import adjacency
+from irmjax.waiting import in_turn
 
 
 def distance_skim(network: Network, demand: Demand) -> Float[np.ndarray, " cells"]:
@@ -22,7 +23,6 @@ def skim(network: Network, demand: Demand, length: np.ndarray) -> Float[np.ndarr
     """Each cell's least sum of `length` over the links of a route."""
     graph, pairs = adjacency(network, length), demand.pairs
     sinks = np.asarray(pairs.sinks)
-    table = np.stack(
-        [dijkstra(graph, indices=source)[sinks] for source in np.asarray(pairs.sources)]
-    )
+    sources = in_turn("measuring trip lengths", np.asarray(pairs.sources), len(pairs.sources))
+    table = np.stack([dijkstra(graph, indices=source)[sinks] for source in sources])
     return table[np.asarray(pairs.source_row), np.asarray(pairs.sink_row)]
