@@ -149,7 +149,7 @@ def test_awkward_network():
 def test_a_full_route_store_grows():
     network, demand, _ = nguyen_dupuis()
     cramped = eqx.tree_at(
-        lambda d: d.room, demand, Room(routes=5, pieces=8, route_length=8, cycles=8)
+        lambda d: d.room, demand, Room(routes=5, pieces=8, stretches=12, route_length=8, cycles=8)
     )
     solved = irmjax.assign(network, cramped)
     assert solved.converged and solved.routes.used > 5

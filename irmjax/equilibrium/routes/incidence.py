@@ -54,15 +54,17 @@ class Incidence(eqx.Module):
 
         return self.over_pieces(add, jnp.zeros(n_rows, values.dtype))
 
-    @on_cpu(lambda self, *rest: native.column_sums(self.columns, self.row, self.used, *rest))
+    @on_cpu(lambda self, *rest: native.column_sums(self.columns, self.row, self.used, *rest[:2]))
     def column_sums(
-        self, weights: Float[Array, " rows"], n_columns: int
+        self, weights: Float[Array, " rows"], n_columns: int, first: int = 0
     ) -> Float[Array, " columns"]:
-        """The transpose times one weight per row."""
+        """The transpose times one weight per row. Columns before the `first` are padding, and unwanted."""
 
         def add(columns: Array, row: Array, live: Array, sums: Array) -> Array:
             weight = jnp.repeat(take(weights, row), PIECE)
-            return add_where(jnp.repeat(live, PIECE), sums, columns.ravel(), weight)
+            return add_where(
+                (live[:, None] & (columns >= first)).ravel(), sums, columns.ravel(), weight
+            )
 
         return self.over_pieces(add, jnp.zeros(n_columns))
 

@@ -119,7 +119,9 @@ class Routes(eqx.Module):
 
     def load(self, trips: Cells, n_links: int) -> Links:
         """Pᵀ trips: link flows at the current shares."""
-        on_stretches = self.parts.column_sums(self.share * self.of_cell(trips), self.stretches.size)
+        on_stretches = self.parts.column_sums(
+            self.share * self.of_cell(trips), self.stretches.size, PIECE
+        )
         return self.stretches.incidence.column_sums(on_stretches, n_links)
 
     def cell_sums(self, values: Array, n_cells: int) -> Array:
@@ -151,7 +153,7 @@ class Routes(eqx.Module):
 
         def renumbered(old: tuple[Array, Stretches]) -> tuple[Array, Stretches]:
             parts, stretches = replaced(self.parts, columns=old[0]), old[1]
-            uses = parts.column_sums(jnp.ones_like(self.share), stretches.size)
+            uses = parts.column_sums(jnp.ones_like(self.share), stretches.size, PIECE)
             kept, number = stretches.only(uses > 0, n_links)
             return take(number, parts.columns), kept
 
