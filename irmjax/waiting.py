@@ -8,9 +8,9 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 # It is given how much is done, and of how much.
-Advance = Callable[[int, int], None]
-# For what is being done, it gives an `Advance` that serves until that ends.
-Follower = Callable[[str], contextlib.AbstractContextManager[Advance]]
+Advance = Callable[[int, int], object]
+# For what is being done and how far it has come, it gives an `Advance` that serves until that ends.
+Follower = Callable[[str, int, int], contextlib.AbstractContextManager[Advance]]
 
 # A task that ends sooner is not worth showing.
 _SECONDS_UNSEEN = 2.0
@@ -30,7 +30,7 @@ def followed_by(follower: Follower) -> Iterator[None]:
 
 def reported_to(advance: Advance) -> contextlib.AbstractContextManager[None]:
     """Long tasks count as parts of the caller's own, which may stop them by raising."""
-    return followed_by(lambda _: contextlib.nullcontext(advance))
+    return followed_by(lambda *_: contextlib.nullcontext(advance))
 
 
 @contextlib.contextmanager
@@ -41,7 +41,7 @@ def long_task(doing: str) -> Iterator[Advance]:
         def advance(done: int, total: int) -> None:
             nonlocal shown
             if follower and time.monotonic() - began >= _SECONDS_UNSEEN:
-                shown = shown or stack.enter_context(follower(doing))
+                shown = shown or stack.enter_context(follower(doing, done, total))
                 shown(done, total)
 
         yield advance

@@ -64,21 +64,11 @@ class Terminal(Monitor):
             yield show
 
     @contextlib.contextmanager
-    def task(self, doing: str) -> Iterator[Advance]:
+    def task(self, doing: str, done: int, total: int) -> Iterator[Advance]:
         layout = "{desc} |{bar:20}| {percentage:.0f}% [{elapsed}" + _LEFT + "]"
-        with tqdm(
-            desc=doing, total=1, bar_format=layout, leave=False, disable=not self.shows_bars
-        ) as bar:
-            began = False
-
-            def advance(done: int, total: int) -> None:
-                nonlocal began
-                if not began:  # what was done before the bar showed says nothing of the rate
-                    bar.total, began = total, True
-                    bar.initial = bar.n = bar.last_print_n = done
-                bar.update(done - bar.n)
-
-            yield advance
+        shown: dict[str, Any] = {"leave": False, "mininterval": 0.5, "disable": not self.shows_bars}
+        with tqdm(desc=doing, initial=done, total=total, bar_format=layout, **shown) as bar:
+            yield lambda done, _: bar.update(done - bar.n)
 
     def _catch_signals(self) -> None:
         """From here a first Ctrl-C or SIGTERM asks for the best result so far; a second is obeyed."""

@@ -16,18 +16,10 @@ from irmjax.estimation.answer import Estimate, LeftOutCount, part_of
 from irmjax.estimation.choice import choose
 from irmjax.estimation.errors import StandardErrors, standard_errors
 from irmjax.estimation.evidence import LEAST_SITES, Values
-from irmjax.estimation.model import Baseline, Model, suited, usual_method
+from irmjax.estimation.model import Baseline, Model, for_folds, suited, usual_method
 from irmjax.estimation.model_space import ModelSpace, fixed_choices
 from irmjax.estimation.parallel import Task, Watch, run_all
-from irmjax.estimation.validation import (
-    FOLDS,
-    Forecast,
-    Validation,
-    folds,
-    for_folds,
-    forecast,
-    validation_of,
-)
+from irmjax.estimation.validation import FOLDS, Forecast, Validation, folds, forecast, validation_of
 from irmjax.network.joined import scenario_names
 from irmjax.numerics.arrays import is_traced
 from irmjax.problem.apart import Part, parts_of

@@ -93,9 +93,7 @@ class Linearised:
         self.modelled = evidence.modelled(stand_in.in_full(self.model.at))[rows]
         # The scenarios are independent, so one gradient holds a part of each.
         together = zip_longest(*(own.values() for own in parts))
-        sums = [
-            [self._among_kept(*members) for members in listed if members] for listed in together
-        ]
+        sums = [[self._among_kept(*x) for x in listed if x] for listed in together]
         for k, (by_trips, by_cost) in enumerate(_gradients(self.model, sums, watch)):
             has_part = k < np.diff(self._first)
             at = self._first[:-1][has_part] + k
@@ -130,10 +128,8 @@ class Linearised:
         columns = np.append(kept, n_cells + np.arange(n * self.by_costs.shape[1]))
 
         def effect(errors: np.ndarray) -> Values:
-            cells, costs = (
-                x.reshape(n, -1) for x in np.split(single(errors[columns]), [len(kept)])
-            )
-            each = zip(*tables, cells, costs, strict=True)
+            of_cells, of_costs = np.split(single(errors[columns]), [len(kept)])
+            each = zip(*tables, of_cells.reshape(n, -1), of_costs.reshape(n, -1), strict=True)
             return self.row_sums @ np.concatenate([A @ e + B @ theta for A, B, e, theta in each])
 
         def transposed(weights: np.ndarray) -> np.ndarray:

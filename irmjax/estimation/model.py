@@ -12,6 +12,7 @@ from irmjax.equilibrium.logit.logit import Logit
 from irmjax.equilibrium.lower_level import Equilibrium, LowerLevel
 from irmjax.errors import InputError
 from irmjax.estimation.evidence import modelled
+from irmjax.irm.formulation import MANY_UNKNOWNS
 from irmjax.irm.method import IRM
 from irmjax.irm.reduced import Reduced, takes_subsidy
 from irmjax.network.demand import Demand
@@ -25,7 +26,7 @@ from irmjax.problem.method import Method
 from irmjax.problem.misfits import BiasedCounts, LeastSquares, Misfit
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
-from irmjax.problem.result import Adjustment
+from irmjax.problem.result import Adjustment, unknowns_of
 from irmjax.problem.spreads import CORRELATIONS, Spreads, error_components
 from irmjax.problem.terms import Sum
 from irmjax.problem.traffic import Traffic
@@ -36,6 +37,7 @@ IRM_SETTINGS: dict[str, Any] = {"objective_tolerance": 0.02, "patience": 1, "rad
 # `Discounted` is switched off, as it makes the answer no truer. Restarts stay on, as they lead away
 # from poor kinks.
 STRATEGIES: dict[str, Any] = {"subsidy": 0.0}
+_MOST_OF_THE_FALL, _LEAST_ITERATIONS, _FOLD_GAP = 0.9, 3, 1e-7
 
 # What the prior is multiplied by: one number, or one for each scenario if they differ.
 Factor = float | tuple[float, ...]
@@ -97,6 +99,20 @@ def suited(method: Method, problem: Problem) -> Method:
     if isinstance(own, Reduced) and not takes_subsidy(problem) and own.subsidy is not None:
         return replaced(method, formulation=replaced(own, subsidy=0 * own.subsidy))
     return method
+
+
+def for_folds(method: Method, answer: Adjustment) -> Method:
+    """With many unknowns, a fold ends after the iterations that gave the answer most of its fall.
+
+    The rest, and the proof of convergence, would take twice as long and hardly move its forecast.
+    """
+    if not isinstance(method, IRM) or len(unknowns_of(answer)) <= MANY_UNKNOWNS:
+        return method
+    left = np.asarray(answer.history.objective) - float(answer.objective)
+    enough = int(np.argmax(left <= (1 - _MOST_OF_THE_FALL) * left[0]))
+    most = min(max(enough, _LEAST_ITERATIONS), method.max_iterations)
+    gap, never = floats(max(float(method.gap), _FOLD_GAP)), floats(np.inf)
+    return replaced(method, max_iterations=most, gap=gap, patience=never, final_patience=never)
 
 
 class Baseline:

@@ -1,7 +1,7 @@
 """The models to choose among, with what the choices on all sites and on each fold share."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +73,7 @@ class ModelSpace:
         n_links = given.network.n_links // (len(scenario_names(given.network)) or 1)
         share = _MOST_WORK / (len(given.prior.pairs.sources) * n_links)
         self.most_rows = round(MOST_ROWS * np.clip(share, _LEAST_SHARE, 1))
-        self._stand_ins: dict[Baseline, StandIn] = {}
+        self._stand_in = cache(StandIn)
         self._baselines: dict[tuple[Factor, bool], Baseline] = {}
         self._covariances: dict[tuple[Factor, float | None], _Covariances] = {}
         self._latest: dict[tuple[Factor, float | None], Linearised] = {}
@@ -89,17 +89,9 @@ class ModelSpace:
             self._latest = dict(list(self._latest.items())[-1:])
             doing = "trying " + ("Wardrop" if logit_scale is None else f"logit {logit_scale:g}")
             watch(doing, 0, 0)
-            if baseline not in self._stand_ins:
-                self._stand_ins[baseline] = StandIn(baseline)
-            parts = (
-                baseline,
-                self._stand_ins[baseline],
-                logit_scale,
-                self.evidence,
-                self._sample(baseline),
-            )
-            with reported_to(partial(watch, doing)):
-                self._latest[key] = Linearised(*parts, partial(watch, doing))
+            models, rows = (baseline, self._stand_in(baseline), logit_scale), self._sample(baseline)
+            with reported_to(own := partial(watch, doing)):
+                self._latest[key] = Linearised(*models, self.evidence, rows, own)
         return self._latest[key]
 
     def keep_only(self, factor: Factor, logit_scale: float | None) -> None:

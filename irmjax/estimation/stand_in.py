@@ -73,11 +73,8 @@ class StandIn:
         if logit_scale is None or not self.is_thinned:
             return self._baseline.level(logit_scale)
         # The routes are those of the whole prior, which depend on its costs.
-        given, wardrop = (
-            self._baseline.given,
-            replaced(self.equilibrium, cost=self._baseline.traffic.cost),
-        )
-        return _WithoutRareRoutes(given.network, self.demand, logit_scale, wardrop)  # type: ignore[call-arg,arg-type]
+        wardrop = replaced(self.equilibrium, cost=self._baseline.traffic.cost)
+        return _WithoutRareRoutes(self._baseline.given.network, self.demand, logit_scale, wardrop)  # type: ignore[call-arg,arg-type]
 
     def in_full(self, own: Traffic) -> Traffic:
         """The prior's traffic under the route choice that gives this. Thinning errs alike under both."""
@@ -101,10 +98,8 @@ class _WithoutRareRoutes(Logit):
 
 def _chances(trips: Float[np.ndarray, " cells"], layer: np.ndarray) -> Float[np.ndarray, " cells"]:
     """The chance that each kept cell had, and zero for the others. Cells are sized by their class."""
-    size = (
-        trips
-        / np.maximum(np.bincount(layer, trips) / np.maximum(np.bincount(layer), 1), 1e-300)[layer]
-    )
+    mean = np.bincount(layer, trips)[layer] / np.bincount(layer)[layer]
+    size = trips / np.where(mean, mean, 1)
     if np.count_nonzero(size) <= MOST_CELLS:
         return 1.0 * (size > 0)
 

@@ -12,16 +12,11 @@ from jaxtyping import Int
 from irmjax.estimation.evidence import LEAST_SITES, Evidence, Flags, Values
 from irmjax.estimation.model import Model, suited
 from irmjax.estimation.model_space import ModelSpace
-from irmjax.irm.formulation import MANY_UNKNOWNS
-from irmjax.irm.method import IRM
-from irmjax.numerics.arrays import floats, replaced
 from irmjax.problem.method import Method
-from irmjax.problem.result import Adjustment, unknowns_of
 from irmjax.run.adjust import adjust
 
 # Each fold costs a solve.
 FOLDS = 3
-_MOST_OF_THE_FALL, _LEAST_ITERATIONS, _FOLD_GAP = 0.9, 3, 1e-7
 # A smaller lead, in standard errors, may be chance.
 _CLEAR_LEAD = 2.0
 # An error that is higher than the prior's by less than this factor is not worth a warning.
@@ -42,20 +37,6 @@ def folds(evidence: Evidence, seed: int) -> Int[np.ndarray, " rows"]:
     is_counted = np.bincount(evidence.site, evidence.is_count) > 0
     dealt = np.lexsort((np.random.default_rng([seed, 1]).permutation(n_sites), ~is_counted))
     return (np.argsort(dealt) % FOLDS)[evidence.site]
-
-
-def for_folds(method: Method, answer: Adjustment) -> Method:
-    """With many unknowns, a fold ends after the iterations that gave the answer most of its fall.
-
-    The rest, and the proof of convergence, would take twice as long and hardly move its forecast.
-    """
-    if not isinstance(method, IRM) or len(unknowns_of(answer)) <= MANY_UNKNOWNS:
-        return method
-    left = np.asarray(answer.history.objective) - float(answer.objective)
-    enough = int(np.argmax(left <= (1 - _MOST_OF_THE_FALL) * left[0]))
-    most = min(max(enough, _LEAST_ITERATIONS), method.max_iterations)
-    gap, never = floats(max(float(method.gap), _FOLD_GAP)), floats(np.inf)
-    return replaced(method, max_iterations=most, gap=gap, patience=never, final_patience=never)
 
 
 def forecast(

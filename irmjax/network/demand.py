@@ -171,13 +171,10 @@ class Demand(Matrix):
 
     def of_cells(self, network: Network, cells: np.ndarray) -> "Demand":
         """Only the cells at these positions."""
-        zones = np.array(self.zone_ids[:], object)
-        ends = (zones[np.asarray(x)[cells]] for x in (self.origin, self.destination))
-        classes = None
-        if self.vehicle_class is not None:
-            classes = np.array(self.class_names)[np.asarray(self.vehicle_class)[cells]]
-        trips = np.asarray(self.trips)[cells]
-        return Demand(network, next(ends), next(ends), trips, classes=classes, keep_unassigned=True)
+        columns = self.origin_ids, self.destination_ids, self.class_ids
+        origin, destination, classes = (x and [x[at] for at in cells.tolist()] for x in columns)
+        kept: Any = origin, destination, np.asarray(self.trips)[cells]
+        return Demand(network, *kept, classes=classes, keep_unassigned=True)
 
     def canonical(self) -> "Demand":
         """The trips and pairs in canonical order, on `Network.canonical`. Ids no longer apply."""
@@ -201,10 +198,7 @@ class Demand(Matrix):
             inside = Labels(plain_ids(zones)).find(self.zone_ids) >= 0
             between = inside[np.asarray(self.origin)] & inside[np.asarray(self.destination)]
             trips[: self.n_cells] = np.where(between, trips[: self.n_cells], self.trips)
-        columns = padded.origin_ids, padded.destination_ids, padded.class_ids
-        origin, destination, classes = (x and [x[at] for at in kept] for x in columns)
-        cells: Any = origin, destination, trips[kept]
-        seeded = Demand(network, *cells, classes=classes, keep_unassigned=True)
+        seeded = padded.with_trips(trips).of_cells(network, kept)
         return replaced(seeded, forms=self.forms)
 
     def padded(self, network: Network, zones: Iterable[Any] | None = None) -> "Demand":

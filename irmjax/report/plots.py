@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
-from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -28,8 +26,7 @@ from irmjax.run.adjust import MultiStart
 BLUE, AMBER, RED, GREY = "#0072b2", "#e69f00", "#c1272d", "#b8bcc2"
 # How counts are drawn, and how the far more numerous cells and links are.
 _COUNTS = {"s": 14, "alpha": 0.75, "linewidths": 0}
-_PIXELS, _POINTS_PER_PIXEL = 1000, 8
-_CLOUD: dict[str, Any] = {"color": BLUE, "markersize": 4, "alpha": 0.5, "markeredgewidth": 0}
+_CLOUD = {"color": BLUE, "markersize": 4, "alpha": 0.5, "markeredgewidth": 0}
 
 
 def _figure(columns: int, height: float = 4.0) -> tuple[Figure, list[Any]]:
@@ -163,24 +160,13 @@ def convergence(result: Adjustment) -> Figure:
     return figure
 
 
-def _cloud(ax: Axes, x: Any, y: Any) -> None:
-    """Of points that fall on one pixel a few are drawn, since millions would take a minute."""
-    points = np.stack([x, y])
-    points = points[:, np.isfinite(points).all(axis=0)]
-    span = np.abs(points).max(axis=1, keepdims=True, initial=1e-300)
-    pixel = np.array([1, 4 * _PIXELS]) @ (_PIXELS * points / span).astype(int)
-    ax.plot(
-        *points[:, pd.Series(pixel).groupby(pixel).cumcount() < _POINTS_PER_PIXEL], ".", **_CLOUD
-    )
-
-
 def matrix_change(problem: Problem, result: Adjustment) -> Figure:
     """Cells and trip lengths, before and after."""
     figure, (left, right) = _figure(2)
     routed = np.asarray(problem.prior.pairs.routed)
     before, after = np.asarray(problem.prior.trips)[routed], np.asarray(result.demand)[routed]
     left.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    _cloud(left, before, after)
+    left.plot(before, after, ".", **_CLOUD)
     left.set(xlabel="prior trips in cell", ylabel="adjusted trips")
     distance = distance_skim(problem.network, problem.prior)[routed]
     right.hist(distance, 25, weights=before, color=GREY, label="prior")
@@ -201,7 +187,7 @@ def standard_errors(result: Adjustment, of_cells: np.ndarray, of_flows: np.ndarr
     figure, axes = _figure(2, 3.6)
     panels = (result.demand, of_cells, "trips in cell"), (result.flow, of_flows, "link flow")
     for ax, (values, error, label) in zip(axes, panels, strict=True):
-        _cloud(ax, values, error)
+        ax.plot(values, error, ".", **_CLOUD)
         ax.set(xlabel=label, ylabel="standard error")
     return figure
 

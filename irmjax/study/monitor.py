@@ -30,6 +30,6 @@ class Monitor:
         yield show
 
     @contextlib.contextmanager
-    def task(self, doing: str) -> Iterator[Advance]:
+    def task(self, doing: str, done: int, total: int) -> Iterator[Advance]:
         """A long task within a phase, or between two."""
-        yield lambda done, total: self._progress(doing, done, total) if self._progress else None  # type: ignore[misc]
+        yield lambda done, total: self._progress(doing, done, total) if self._progress else None

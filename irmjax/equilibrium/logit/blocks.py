@@ -25,9 +25,6 @@ class Blocks(eqx.Module):
         each = self.bushes, self._by_block(trips)
         return jax.lax.map(lambda own: own[0].choose(along, scale, own[1]), each)
 
-    def expected(self, choices: Choices) -> Cells:
-        return self._by_cell(choices.expected)
-
     def flows(self, choices: Choices) -> Segments:
         def add(flow: Segments, own: tuple[Bushes, Choices]) -> tuple[Segments, None]:
             return flow + own[0].flows(own[1]), None
@@ -35,7 +32,7 @@ class Blocks(eqx.Module):
         return jax.lax.scan(add, jnp.zeros(self.bushes.n_segments), (self.bushes, choices))[0]
 
     def mean(self, choices: Choices, values: Segments) -> Cells:
-        return self._by_cell(
+        return self.by_cell(
             jax.lax.map(lambda own: own[0].mean(own[1], values), (self.bushes, choices))
         )
 
@@ -51,10 +48,10 @@ class Blocks(eqx.Module):
 
         each = self.bushes, choices, None if trips is None else self._by_block(trips)
         flow, dearer = jax.lax.scan(add, jnp.zeros((len(cost), *columns)), each)
-        return self._by_cell(dearer), flow
+        return self.by_cell(dearer), flow
 
     def _by_block(self, values: Array) -> Array:
         return values.at[self.cell].get(mode="fill", fill_value=0)
 
-    def _by_cell(self, values: Array) -> Array:
+    def by_cell(self, values: Array) -> Array:
         return take(values.reshape(-1, *values.shape[2:]), self.place)

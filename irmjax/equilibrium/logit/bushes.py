@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from irmjax.equilibrium.logit.blocks import Blocks
-from irmjax.equilibrium.logit.packing import Block, Members, adjacency, block_of, joined
+from irmjax.equilibrium.logit.packing import Block, adjacency, block_of
 from irmjax.network.graph import Graph, graph_of
 from irmjax.network.network import Network
 from irmjax.network.schedule import Column
@@ -25,7 +24,7 @@ _TIE = 1e-7
 
 def grow_bushes(
     ways: Ways, cost: np.ndarray, longest_detour: float, width: int | None
-) -> tuple[Blocks, Members]:
+) -> list[Block]:
     """Bushes that hold every cheapest route at each class's `cost` on each way.
 
     `width` is the most arcs in one step of a sweep, if that is not to be chosen here.
@@ -49,11 +48,8 @@ def grow_bushes(
         for k, (own, is_open) in enumerate(zip(cost, allowed, strict=True)):
             free = 0, len(tail) - n_ways
             padded = np.pad(own, free), np.pad(is_open, free, constant_values=True)
-            for source, arc in zip(
-                sources,
-                _efficient_arcs(ways.network, graph, sources, *padded, longest_detour),
-                strict=True,
-            ):
+            arcs = _efficient_arcs(ways.network, graph, sources, *padded, longest_detour)
+            for source, arc in zip(sources, arcs, strict=True):
                 yield source, arc, np.where(arc < n_ways, k * n_ways + arc, cost.size)
 
     n_trees, each, packed = len(cost) * len(sources), trees(), list[Block]()
@@ -69,7 +65,7 @@ def grow_bushes(
         listed = offset + tail[arc], offset + head[arc], np.concatenate(links)
         packed.append(block_of(cells, first + roots, ends, *listed, n_nodes, width))
         width = packed[0].steps.shape[1]
-    return joined(packed, cost.size)
+    return packed
 
 
 class _WayGraph(NamedTuple):

@@ -11,7 +11,7 @@ from irmjax.equilibrium.assign import assign
 from irmjax.equilibrium.logit.blocks import Blocks
 from irmjax.equilibrium.logit.bushes import grow_bushes
 from irmjax.equilibrium.logit.loading import Loading
-from irmjax.equilibrium.logit.packing import Members, stacked
+from irmjax.equilibrium.logit.packing import Block, Members, joined
 from irmjax.equilibrium.lower_level import Derivative, Equilibrium, RouteChoice
 from irmjax.equilibrium.memory import require_room
 from irmjax.equilibrium.routes.dial import Choices, Segments
@@ -24,7 +24,7 @@ from irmjax.network.matrix import Cells
 from irmjax.network.network import Network
 from irmjax.network.routing import PerWay
 from irmjax.network.ways import Flows, Ways
-from irmjax.numerics.arrays import Scalar, floats, frozen, is_traced, replaced
+from irmjax.numerics.arrays import Scalar, floats, frozen, indices, is_traced, replaced
 from irmjax.numerics.columns import in_columns
 from irmjax.status import Status
 
@@ -91,7 +91,7 @@ class Logit(Loading):
 
     def is_stale(self, network: Network, demand: Demand, cost: Links) -> Bool[Array, ""]:
         ways = Ways(network, demand)
-        expected = self.bushes.expected(_LogitChoice(self, ways, cost).choices)
+        expected = self.bushes.by_cell(_LogitChoice(self, ways, cost).choices.expected)
         least = least_costs(ways, cost)
         clear_gain = jnp.maximum(_CLEAR_SHARE_OF_COST * least, _CLEAR_UTILITY / self.scale)
         gains = expected - least > clear_gain
@@ -128,7 +128,7 @@ class Logit(Loading):
             raise InputError("build this Logit on the network and the demand that it is to assign")
 
     def in_scenario(self, k: Array) -> "Logit":
-        own = {x: getattr(self, x) for x in ("bushes", "members", "wardrop_flow")}
+        own = {x: getattr(self, x) for x in ("bushes", "wardrop_flow")}
         own = jax.tree.map(lambda rows: rows[k], own)
         return replaced(self, **own, _route_costs=self._route_costs[k][None])
 
@@ -184,7 +184,7 @@ class _LogitChoice(RouteChoice):
         scale = self._logit.scale
         cost = self.cost if surcharge is None else self.cost + self._along(surcharge) / scale
         choices = self._logit.bushes.choose(cost, scale, trips)
-        return self.flows(choices), scale * self._logit.bushes.expected(choices)
+        return self.flows(choices), scale * self._logit.bushes.by_cell(choices.expected)
 
     def mean(self, values: PerWay) -> Cells:
         return self._logit.bushes.mean(self.choices, self._along(values))
@@ -202,11 +202,14 @@ def _route_costs(network: Network, demand: Demand, wardrop: Equilibrium) -> Arra
 def _routes_at(
     network: Network, demand: Demand, route_costs: Array, longest_detour: Any
 ) -> tuple[Blocks, Members]:
-    routes: list[tuple[Blocks, Members]] = []
+    blocks: list[Block] = []
     for own, cost in zip(each_scenario(network, demand), np.asarray(route_costs), strict=True):
-        width = routes[0][0].bushes.tail.shape[-1] if routes else None
-        routes.append(grow_bushes(Ways(*own), cost, float(longest_detour), width))
-    return stacked(routes) if isinstance(network, JoinedNetwork) else routes[0]
+        width = blocks[0].steps.shape[1] if blocks else None
+        blocks += grow_bushes(Ways(*own), cost, float(longest_detour), width)
+    bushes, members = joined(blocks, cost.size, len(route_costs))
+    if not isinstance(network, JoinedNetwork):
+        bushes = jax.tree.map(lambda rows: indices(np.asarray(rows)[0]), bushes)
+    return bushes, members
 
 
 def _way_costs(ways: Ways, link_cost: Links) -> PerWay:

@@ -3,10 +3,9 @@
 A vertex is a node where one origin's routes start, end, part or meet.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -18,7 +17,7 @@ from irmjax.equilibrium.routes.dial import Bushes, Segments
 from irmjax.equilibrium.routes.incidence import add_at
 from irmjax.network.elimination import rank_in_run
 from irmjax.network.schedule import Column
-from irmjax.numerics.arrays import indices, replaced
+from irmjax.numerics.arrays import indices
 from irmjax.numerics.chunks import coarse, take
 from irmjax.numerics.grouping import scramble
 
@@ -54,6 +53,7 @@ class Block(NamedTuple):
     steps: np.ndarray
     keys: np.ndarray
     members: np.ndarray
+    n_vertices: int
 
 
 def block_of(
@@ -83,81 +83,44 @@ def block_of(
     by_head = np.argsort(arcs[:, 1], kind="stable")
     width = width or coarse(np.clip(len(arcs) / (3 * depth.max() + 1), 8, _WIDEST_STEP), digits=2)
     steps = _in_steps(arcs[by_head], depth[head[by_head]], width)
-    return Block(cells, number[roots], number[ends], steps, keys, members.astype(np.int32))
+    return Block(cells, number[roots], number[ends], steps, keys, members, len(vertices))
 
 
-def joined(blocks: list[Block], n_ways: int) -> tuple[Blocks, Members]:
-    """Sizes are rounded up, so that other costs often give the same shapes."""
+def joined(blocks: list[Block], n_ways: int, n_scenarios: int) -> tuple[Blocks, Members]:
+    """With a leading axis of scenarios, whose blocks follow each other, and which share their segments.
+
+    Sizes are rounded up, so that other costs often give the same shapes.
+    """
     keys = np.concatenate([x.keys for x in blocks])
     distinct, example, segment = np.unique(keys, return_index=True, return_inverse=True)
-    last_vertex = max(
-        max(x.steps[..., 1].max(initial=0), x.roots.max(), x.ends.max(initial=0)) for x in blocks
-    )
-    n_vertices, n_segments = coarse(last_vertex + 2), coarse(len(distinct) + 1)
-    n_steps, width, _ = np.max([x.steps.shape for x in blocks], axis=0)
-    steps = np.empty((3, len(blocks), coarse(n_steps, digits=5), width), np.int32)
-    first, members = 0, []
-    for k, block in enumerate(blocks):
-        own = _padded(block.steps, (*steps.shape[2:], 3), -1).transpose(2, 0, 1)
-        steps[:2, k] = own[:2] % n_vertices
-        steps[2, k] = np.append(segment[first : first + len(block.keys)], n_segments - 1)[own[2]]
+    n_vertices = coarse(max(x.n_vertices for x in blocks) + 1)
+    n_segments, first, members = coarse(len(distinct) + 1), 0, []
+    for block in blocks:
         holder, way = first + block.members[0], block.members[1]
         is_new = (example[segment[holder]] == holder) & (way < n_ways)
         members.append(np.stack([segment[holder], way])[:, is_new])
-        first += len(block.keys)
+        shared = np.append(segment[first : first + len(block.keys)], -1)
+        block.steps[..., 2], first = shared[block.steps[..., 2]], first + len(block.keys)
 
-    def in_rows(columns: list[Column], padding: int | None = None) -> np.ndarray:
-        """Without a `padding`, the first origin's root stands in."""
-        shape = (max(map(len, columns)),)
-        fillers = (x.roots[0] if padding is None else padding for x in blocks)
-        return np.stack(
-            [_padded(x, shape, filler) for x, filler in zip(columns, fillers, strict=True)]
-        )
+    def stacked(arrays: list[np.ndarray], padding: int) -> Array:
+        length, *others = np.max([x.shape for x in arrays], axis=0)
+        rows = np.full((len(arrays), coarse(length, digits=5), *others), padding, np.int32)
+        for row, own in zip(rows, arrays, strict=True):
+            row[tuple(map(slice, own.shape))] = np.where(own < 0, padding, own)
+        return indices(rows.reshape(n_scenarios, -1, *rows.shape[1:]))
 
-    n_cells, (holder, way) = sum(len(x.cells) for x in blocks), np.hstack(members)
-    cell = in_rows([x.cells for x in blocks], n_cells)
-    ends = in_rows([x.roots for x in blocks]), in_rows([x.ends for x in blocks])
-    fields: list[Any] = [*map(indices, (*steps, *ends)), n_vertices, n_segments]
-    place, listed = np.argsort(cell.ravel(), kind="stable")[:n_cells], (coarse(len(way)),)
-    holder, way = indices(_padded(holder, listed, n_segments - 1)), indices(_padded(way, listed, 0))
-    return Blocks(Bushes(*fields), indices(cell), indices(place)), Members(
-        holder, way, n_segments, n_ways
-    )
-
-
-def stacked(routes: list[tuple[Blocks, Members]]) -> tuple[Blocks, Members]:
-    """Padded to the same shapes, with a leading axis on every array."""
-    n_vertices = max(blocks.bushes.n_vertices for blocks, _ in routes)
-    n_segments = max(blocks.bushes.n_segments for blocks, _ in routes)
-    steps = np.max([blocks.bushes.tail.shape for blocks, _ in routes], axis=0)
-    listed = np.max([members.holder.shape for _, members in routes], axis=0)
-
-    def padded(values: Array, shape: np.ndarray, own_size: int, size: int) -> np.ndarray:
-        """Padding refers to the last entry, which is now a later one."""
-        return _padded(
-            np.where(np.asarray(values) == own_size - 1, size - 1, values), shape, size - 1
-        )
-
-    def widened(blocks: Blocks, members: Members) -> tuple[Blocks, Members]:
-        bushes = blocks.bushes
-        tail = padded(bushes.tail, steps, bushes.n_vertices, n_vertices)
-        head = padded(bushes.head, steps, bushes.n_vertices, n_vertices)
-        segment = padded(bushes.segment, steps, bushes.n_segments, n_segments)
-        holder = padded(members.holder, listed, bushes.n_segments, n_segments)
-        member = _padded(np.asarray(members.member), listed, 0)
-        arcs = {"tail": tail, "head": head, "segment": segment, "n_vertices": n_vertices}
-        return (
-            replaced(blocks, bushes=replaced(bushes, **arcs, n_segments=n_segments)),
-            replaced(members, holder=holder, member=member, n_segments=n_segments),
-        )
-
-    return jax.tree.map(lambda *rows: indices(np.stack(rows)), *(widened(*x) for x in routes))
-
-
-def _padded(values: np.ndarray, shape: Any, padding: Any) -> np.ndarray:
-    return np.pad(
-        values, [(0, x) for x in np.subtract(shape, values.shape)], constant_values=padding
-    )
+    tail, head = (stacked([x.steps[..., k] for x in blocks], n_vertices - 1) for k in (0, 1))
+    segments = stacked([x.steps[..., 2] for x in blocks], n_segments - 1)
+    roots = stacked([x.roots for x in blocks], n_vertices - 1)
+    ends = stacked([x.ends for x in blocks], n_vertices - 1)
+    bushes = Bushes(tail, head, segments, roots, ends, n_vertices, n_segments)
+    n_cells = sum(len(x.cells) for x in blocks) // n_scenarios
+    cell = stacked([x.cells for x in blocks], n_cells)
+    place = np.argsort(np.asarray(cell).reshape(n_scenarios, -1), kind="stable")[:, :n_cells]
+    listed = np.hstack(members)
+    spare = np.tile([[n_segments - 1], [0]], coarse(listed.shape[1]) - listed.shape[1])
+    holder, member = map(indices, np.hstack([listed, spare]))
+    return Blocks(bushes, cell, indices(place)), Members(holder, member, n_segments, n_ways)
 
 
 def _in_steps(rows: np.ndarray, level: Column, width: int) -> np.ndarray:

@@ -55,11 +55,8 @@ def differences(
     length: int,
     n_links: int,
 ) -> Incidence:
-    parts, stored, filler = (
-        routes.parts.columns.ravel(),
-        routes.stretches.links,
-        padding(2 * n_links),
-    )
+    parts, stored = routes.parts.columns.ravel(), routes.stretches.links
+    filler = padding(2 * n_links)
 
     def one_side(half: Array, state: tuple) -> tuple:
         """An even `half` writes the alternative's own links, and an odd one the basic route's."""

@@ -30,7 +30,7 @@ from irmjax.numerics.chunks import (
 )
 from irmjax.numerics.grouping import scramble
 from irmjax.numerics.loops import bounded_loop, when
-from irmjax.numerics.native import on_cpu
+from irmjax.numerics.native import on_cpu, put
 
 _ROUTES_PER_TRACE = 2048
 # Stretches that no route has any longer are dropped once this share of their space is used.
@@ -56,8 +56,8 @@ class Routes(eqx.Module):
     """Routes fill the first `used` slots. A free slot belongs to cell `n_cells` and has no share.
 
     `parts` lists each route's `stretches`. `key` is the sum of a random number per link, so equal
-    differences of keys mark equal differences of routes. With classes or turns, `fixed` is what a route costs beyond its links,
-    from the arcs' costs that are summed up in `priced_at`.
+    differences of keys mark equal differences of routes. With classes or turns, `fixed` is what a
+    route costs beyond its links, from the arcs' costs that are summed up in `priced_at`.
     """
 
     parts: Incidence
@@ -119,9 +119,8 @@ class Routes(eqx.Module):
 
     def load(self, trips: Cells, n_links: int) -> Links:
         """Pᵀ trips: link flows at the current shares."""
-        on_stretches = self.parts.column_sums(
-            self.share * self.of_cell(trips), self.stretches.size, PIECE
-        )
+        flow = self.share * self.of_cell(trips)
+        on_stretches = self.parts.column_sums(flow, self.stretches.size, PIECE)
         return self.stretches.incidence.column_sums(on_stretches, n_links)
 
     def cell_sums(self, values: Array, n_cells: int) -> Array:
@@ -134,9 +133,8 @@ class Routes(eqx.Module):
         """Each cell's route with the most merit, whose sign is the same for all."""
         # Numbers of one sign order like their bit patterns, so one integer maximum finds the route.
         bits, pattern = len(merit).bit_length(), jnp.abs(merit).view(jnp.int64)
-        rank = jnp.where(merit < 0, 2**63 - 1 - pattern, pattern) >> bits << bits | jnp.arange(
-            len(merit)
-        )
+        pattern = jnp.where(jnp.signbit(merit), 2**63 - 1 - pattern, pattern)
+        rank = (pattern >> bits << bits) | jnp.arange(len(merit))
         best = jnp.zeros(n_cells, jnp.int64).at[self.cell].max(rank, mode="drop")
         return (best & (2**bits - 1)).astype(jnp.int32)
 
@@ -198,9 +196,8 @@ class Proportions(NamedTuple):
 
     def skim(self, link_values: Links) -> Cells:
         """P values: each cell's share-weighted sum along its routes."""
-        return self.routes.cell_sums(
-            self.routes.share * self.routes.sums(link_values), self.n_cells
-        )
+        along = self.routes.sums(link_values)
+        return self.routes.cell_sums(self.routes.share * along, self.n_cells)
 
 
 @on_cpu(native.packing)
@@ -286,8 +283,7 @@ def _trace(
     length: int,
     coding: Coding | None,
 ) -> tuple[Int[Array, "most n piece"], UInt64[Array, "most n"], Int[Array, " n"], Array | None]:
-    """Walk from each destination back to its origin: the routes' stretches, their keys and their
-    count, and the routes' fixed costs.
+    """Walk from each destination back to its origin: stretches, their keys and count, and fixed costs.
 
     A route that is too long, or belongs to no cell, has a count of zero.
     """
@@ -321,16 +317,11 @@ def _trace(
         node, arcs = _walked(last_link, tail, tree, source, node, width, PIECE)
         real = n_links > arcs.T
         *found, more = coded(arcs.T, real)
-        listed = [
-            jax.lax.dynamic_update_index_in_dim(*x, done, 0)
-            for x in zip(listed, found, strict=True)
-        ]
+        listed = [put(whole, done, x) for whole, x in zip(listed, found, strict=True)]
         return done + 1, node, listed, count + real[:, 0], None if more is None else fixed + more
 
-    start, shape = (
-        jnp.where(cell < pairs.routed.shape[0], sink, source),
-        (length // PIECE, len(cell)),
-    )
+    start = jnp.where(cell < pairs.routed.shape[0], sink, source)
+    shape = length // PIECE, len(cell)
     blank = [jnp.zeros((*shape, PIECE), jnp.int32), jnp.zeros(shape, jnp.uint64)]
     fixed = None if coding is None else jnp.zeros(cell.shape)
     initial: tuple = jnp.int32(0), start, blank, jnp.zeros_like(cell), fixed

@@ -17,8 +17,7 @@ from irmjax.equilibrium.routes.cycles import (
 )
 from irmjax.equilibrium.routes.dense import DenseCycles, cycles_of
 from irmjax.equilibrium.routes.store import Routes
-from irmjax.equilibrium.wardrop.projection import projected
-from irmjax.equilibrium.wardrop.step_length import beckmann_step
+from irmjax.equilibrium.wardrop.projection import beckmann_step, projected
 from irmjax.network.costs import LinkCost, Links, cost_and_slope
 from irmjax.network.matrix import Cells
 from irmjax.network.survey import Room
@@ -124,9 +123,7 @@ def frank_wolfe_master(
     """One exact step towards putting every cell on its cheapest route."""
     n_cells, slot = trips.shape[0], jnp.arange(routes.cell.shape[0])
     link_cost = cost(flow)
-    route_cost = routes.costs(link_cost)
-    ties = route_cost == routes.of_cell(routes.cell_minima(route_cost, n_cells))
-    chosen = routes.cell_minima(jnp.where(ties, slot, jnp.inf), n_cells)
+    chosen = routes.best_of_cells(-routes.costs(link_cost), n_cells)
     target = jnp.where((slot == routes.of_cell(chosen)) & (routes.cell < n_cells), 1.0, 0.0)
     change = replaced(routes, share=target).load(trips, flow.shape[0]) - flow
     length = beckmann_step(cost, flow, change, link_cost @ change, link_cost, tolerance=1e-6)

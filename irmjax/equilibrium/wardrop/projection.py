@@ -9,12 +9,12 @@ from jaxtyping import Array, Float, Int
 
 from irmjax.equilibrium.routes import native_shifts as native
 from irmjax.equilibrium.routes.store import PerRoute, Routes
-from irmjax.equilibrium.wardrop.step_length import beckmann_step
 from irmjax.network.costs import LinkCost, Links, cost_and_slope
 from irmjax.network.matrix import Cells
 from irmjax.network.survey import PIECE, Room
-from irmjax.numerics.arrays import ratio, replaced
+from irmjax.numerics.arrays import Scalar, ratio, replaced
 from irmjax.numerics.chunks import coarse, for_chunks, positions, round_up, take, window
+from irmjax.numerics.line_search import line_search
 from irmjax.numerics.native import on_cpu
 
 # Costs are worked out afresh after one shift for every this many links, which takes about as long.
@@ -77,3 +77,24 @@ def _shifts(
     moved = native.shifted(excess, curvature, most)
     change = jnp.zeros(len(cost) - PIECE).at[onto].add(moved[:, None], mode="drop")
     return moved, change.at[away].add(-moved[:, None], mode="drop")
+
+
+def beckmann_step(
+    cost: LinkCost,
+    flow: Links,
+    change: Links,
+    initial_slope: Scalar,
+    initial_cost: Links,
+    tolerance: float = 0.2,
+) -> Scalar:
+    """A length in [0, 1] at which the slope along `change` has shrunk to `tolerance` of its start."""
+
+    def probe(length: Scalar) -> tuple[Scalar, Scalar, None]:
+        link_cost, link_slope = cost_and_slope(cost, flow + length * change)
+        # Differences of costs keep their precision when the slope is nearly zero.
+        return initial_slope + (link_cost - initial_cost) @ change, link_slope @ change**2, None
+
+    rounding, descends = 4e-16 * (initial_cost @ jnp.abs(change)), initial_slope < 0
+    flat_enough = jnp.maximum(-tolerance * initial_slope, rounding)
+    length, _ = line_search(probe, flat_enough, descends, untested=1)
+    return jnp.where(descends, length, 0)
