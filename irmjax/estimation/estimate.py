@@ -15,7 +15,7 @@ from irmjax.errors import InputError
 from irmjax.estimation.answer import Estimate, LeftOutCount, part_of
 from irmjax.estimation.choice import choose
 from irmjax.estimation.errors import StandardErrors, standard_errors
-from irmjax.estimation.evidence import LEAST_SITES, Values
+from irmjax.estimation.evidence import LEAST_SITES, Evidence, Values
 from irmjax.estimation.model import Baseline, Model, for_folds, suited, usual_method
 from irmjax.estimation.model_space import ModelSpace, fixed_choices
 from irmjax.estimation.parallel import Task, Watch, run_all
@@ -123,7 +123,11 @@ class Procedure:
     def chosen_problem(self, watch: Watch) -> Problem:
         if self.done.model is None:
             with one_blas_thread():
-                self.done.model = choose(self.space, self.evidence, watch)
+                model = choose(self.space, self.evidence, watch)
+                # The folds share its linear models, which a resumed run would have to build again.
+                for fold in self._folds(model):
+                    self.done.fold_models[fold] = choose(self.space, self._without(fold), watch)
+                self.done.model = model
         self.space.keep_only(self.model.prior_factor, self.model.logit_scale)
         if self.model.prior_factor != 1:
             _log.warning(
@@ -143,8 +147,7 @@ class Procedure:
             return
         with one_blas_thread():
             errors = self._errors_task(result, watch)
-            validating = self.evidence.n_sites >= LEAST_SITES and not self._is_prior
-            pending = [k for k in range(FOLDS) if validating and k not in self.done.forecasts]
+            pending = [k for k in self._folds(self.model) if k not in self.done.forecasts]
             method = for_folds(self.method, result)
             tasks = [*(self._fold_task(k, method, watch) for k in pending), errors]
             is_small = self.space.given.prior.n_cells <= _MOST_CELLS_FOR_TWO
@@ -180,10 +183,11 @@ class Procedure:
     def _baseline(self) -> Baseline:
         return self.space.baseline(self.model.prior_factor, self.model.pooled_sizes)
 
-    @property
-    def _is_prior(self) -> bool:
-        """Whether the answer's flows are the baseline's, so that there is nothing to solve again."""
-        return self.model.keeps_prior and self.model.logit_scale is None
+    def _folds(self, model: Model) -> range:
+        return range(FOLDS * (self.evidence.n_sites >= LEAST_SITES and not model.is_prior))
+
+    def _without(self, fold: int) -> Evidence:
+        return self.evidence.without(folds(self.evidence, self.space.seed) == fold)
 
     def _note_other_choices(self) -> None:
         def kind(model: Model) -> tuple[bool, bool]:
@@ -208,9 +212,7 @@ class Procedure:
         return task
 
     def _fold_task(self, fold: int, method: Method, watch: Watch) -> Task:
-        """Its model is chosen here, as the folds share their linear models, and solved in the task."""
-        given = self.evidence.without(folds(self.evidence, self.space.seed) == fold)
-        models = self.done.fold_models
+        given, models = self._without(fold), self.done.fold_models
         if fold not in models:
             models[fold] = choose(self.space, given, watch)
 
@@ -221,7 +223,7 @@ class Procedure:
 
     def _forecasts(self) -> Forecast:
         """Each row's, by the solve that did not see it. A prior that is kept has seen none."""
-        if self._is_prior:
+        if self.model.is_prior:
             return Forecast(*[self.evidence.modelled(self._baseline.traffic)] * 2)
         fold = folds(self.evidence, self.space.seed)
         found = np.full((2, len(fold)), np.nan)

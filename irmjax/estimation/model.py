@@ -77,6 +77,11 @@ class Model:
     pooled_sizes: bool = False
 
     @property
+    def is_prior(self) -> bool:
+        """Whether its flows are the baseline's, so that there is nothing to solve again."""
+        return self.keeps_prior and self.logit_scale is None
+
+    @property
     def shown_factor(self) -> str:
         return ", ".join(f"{x:g}" for x in np.ravel(self.prior_factor))
 
