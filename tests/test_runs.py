@@ -124,7 +124,9 @@ def test_a_stopped_run_keeps_its_best_matrix_and_resumes():
 def test_an_adjustment_grows_its_route_store():
     problem = irmjax.Problem(*nguyen_dupuis())
     cramped = eqx.tree_at(
-        lambda p: p.prior.room, problem, Room(routes=5, pieces=8, route_length=8, cycles=8)
+        lambda p: p.prior.room,
+        problem,
+        Room(routes=5, pieces=8, stretches=12, route_length=8, cycles=8),
     )
     assert_allclose(irmjax.adjust(cramped).demand, irmjax.adjust(problem).demand, rtol=1e-4)
 
