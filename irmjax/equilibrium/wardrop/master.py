@@ -31,8 +31,8 @@ _CG_STEPS, _CG_TOLERANCE, _CG_BLOCK = 100, 0.1, 8
 # A Newton step is solved again, at most this often, if clipping it to its bounds has cost it more
 # than this share of its gain.
 _PASSES, _TOLERATED_LOSS = 12, 0.5
-# Damping keeps a cycle with little flow to move, or no curvature, from overshooting.
-_DAMPING = 0.6
+# Damping keeps a cycle with little flow or no curvature from overshooting. Classes swap along those.
+_DAMPING, _DAMPING_OF_CLASSES = 0.6, 0.15
 # With fixed costs, this share of the curvature keeps the data's rounding from spoiling a step.
 _LEAST_DAMPING = 3e-3
 # Clipping can leave a step almost no length, or turn it uphill. After a step this short, the next
@@ -160,9 +160,9 @@ def _newton(
         aim = jnp.maximum(_REDUCTION * saving, 0.2 * gap * (link_cost @ state.flow))
         enough = jnp.where(state.steps == 0, aim, state.enough)
         curvature = cycles.curvature(slope)
-        damping = _DAMPING * ratio(jnp.abs(excess), movable) + state.extra_damping * curvature
-        if fixed is not None:
-            damping += _LEAST_DAMPING * curvature
+        weight, least = (_DAMPING, 0) if fixed is None else (_DAMPING_OF_CLASSES, _LEAST_DAMPING)
+        damping = weight * ratio(jnp.abs(excess), movable)
+        damping += (least + state.extra_damping) * curvature
         inverse = jnp.where(unfinished(state) & (movable > 0), ratio(1, curvature + damping), 0)
 
         def newton_target(cycles: Cycles | DenseCycles) -> PerCycle:
