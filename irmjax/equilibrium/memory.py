@@ -8,7 +8,7 @@ from irmjax.staging.device import on_accelerator
 
 _PROGRAM_BYTES = 5e8
 # For each kind of solve: the copies that it holds of the route store, and its bytes for each cell.
-_NEEDS = {"assign": (4, 250), "adjust": (5, 600), "estimate": (6, 1300)}
+_NEEDS = {"assign": (4, 250), "adjust": (5, 850), "estimate": (6, 1300)}
 # For each origin and link under logit, and each origin and node in the trees of shortest paths.
 _BUSH_BYTES, _TREE_BYTES = 30, 8
 
