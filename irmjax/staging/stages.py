@@ -183,6 +183,8 @@ def _compiler_options(optimised: bool) -> dict[str, Any]:
         "xla_backend_optimization_level": level,
         # The default order hands small kernels to other threads, which takes longer than they do.
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        # So does the splitting of a kernel, which XLA decides by the size of the tables that it reads.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
     return {name: value for name, value in wanted.items() if _xla_knows(name, value)}
 

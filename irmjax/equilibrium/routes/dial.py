@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from irmjax.equilibrium.routes import native_dial as native
 from irmjax.equilibrium.routes.incidence import add_at, lower_at
 from irmjax.network.matrix import Cells
 from irmjax.numerics.arrays import Scalar, frozen
 from irmjax.numerics.chunks import batch_max, take
 from irmjax.numerics.columns import in_columns
+from irmjax.numerics.native import on_cpu
 
 Vertices = Float[Array, " vertices"]
 Segments = Float[Array, " segments"]
@@ -90,12 +92,23 @@ class Bushes(eqx.Module):
         """
         given = (x.shape[1:] for x in (choices.passing, cost, trips) if x is not None)
         columns = jnp.broadcast_shapes(choices.share.shape[2:], jnp.shape(scale), *given)
+        nothing = jnp.zeros((self.n_vertices, *columns))
+        arriving = nothing if trips is None else add_at(nothing, self.ends, trips)
+        flow = jnp.zeros((len(cost), *columns)) if flow is None else flow
+        is_native = not columns and self.tail.shape[1] % native.TOGETHER == 0
+        respond = on_cpu(native.response)(Bushes._response) if is_native else Bushes._response
+        dearer, flow = respond(self, choices, scale, arriving, cost, flow)
+        return take(dearer, self.ends), flow
+
+    def _response(
+        self, choices: Choices, scale: Array | float, arriving: Array, cost: Array, flow: Array
+    ) -> tuple[Array, Array]:
+        """Of each vertex's expected cost, and of the flows."""
 
         def average(dearer: Array, tail: Array, head: Array, segment: Array, share: Array) -> Array:
             return add_at(dearer, head, share * (take(dearer, tail) + take(cost, segment)))
 
-        nothing = jnp.zeros((self.n_vertices, *columns))
-        dearer = self._sweep(average, nothing, self.segment, choices.share)
+        dearer = self._sweep(average, jnp.zeros_like(arriving), self.segment, choices.share)
 
         def reload(sums: tuple, tail: Array, head: Array, segment: Array, share: Array) -> tuple:
             passing, flow = sums
@@ -104,10 +117,9 @@ class Bushes(eqx.Module):
             change = share * (take(passing, head) - deterred)
             return add_at(passing, tail, change), add_at(flow, segment, change)
 
-        arriving = nothing if trips is None else add_at(nothing, self.ends, trips)
-        start = arriving, jnp.zeros((len(cost), *columns)) if flow is None else flow
-        flow = self._sweep(reload, start, self.segment, choices.share, back=True)[1]
-        return take(dearer, self.ends), flow
+        return dearer, self._sweep(
+            reload, (arriving, flow), self.segment, choices.share, back=True
+        )[1]
 
     def _sweep(self, visit: Callable[..., Any], carry: Any, *arcs: Arcs, back: bool = False) -> Any:
         """`carry = visit(carry, tail, head, *values)` for each step, away from the origins or back."""
