@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import dijkstra
 
 import irmjax
+from irmjax.equilibrium.routes import native_dial
 from irmjax.equilibrium.routes.cycles import build_cycles, merge_alternatives
 from irmjax.equilibrium.routes.shortest import shortest_trees
 from irmjax.equilibrium.routes.store import Proportions, Routes
@@ -22,6 +23,7 @@ from irmjax.numerics import native
 from irmjax.numerics.arrays import replaced
 from irmjax.numerics.dense import inverted
 from irmjax.numerics.grouping import scramble
+from tests.conftest import slow
 
 
 @pytest.fixture(params=["native", "twin"])
@@ -160,13 +162,34 @@ def test_a_solve_with_the_first_rows_of_a_matrix(compiled, used):
     assert_allclose(matrix @ found, vector, atol=1e-10)
 
 
-def test_xla_compiles_the_loops_whole_and_copies_no_table_inside_them():
+def test_a_response_of_dials_loading_is_its_derivative(compiled):
+    network, demand, _ = city()
+    blocks, rng = irmjax.Logit(network, demand, 1.0).bushes, np.random.default_rng(0)
+    cost, dearer = jnp.asarray(rng.uniform(size=(2, blocks.bushes.n_segments)))
+    trips, more = jnp.asarray(rng.uniform(size=(2, demand.n_cells)))
+    assert blocks.bushes.tail.shape[-1] % native_dial.TOGETHER == 0
+
+    def load(trips, cost):
+        choices = blocks.choose(cost, 0.7, trips)
+        return blocks.by_cell(choices.expected), blocks.flows(choices)
+
+    def respond(more, dearer):
+        return blocks.respond(blocks.choose(cost, 0.7, trips), 0.7, more, dearer)
+
+    up, down = (jax.jit(load)(trips + h * more, cost + h * dearer) for h in (1e-6, -1e-6))
+    for found, high, low in zip(compiled(respond, more, dearer), up, down, strict=True):
+        assert_allclose(found, (high - low) / 2e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["small room", slow("large room"), "logit"])
+def test_xla_compiles_the_loops_whole_and_copies_no_table_inside_them(kind):
     """Either failure would leave the answers right, and make a large network take hours."""
     if not native.available():
         pytest.skip("native loops are off for this device or version of JAX")
-    network, demand = (x.canonical() for x in irmjax.city(16, 64))
-    large = dataclasses.replace(demand.room, routes=2**17)
-    level, demand = irmjax.Wardrop(), replaced(demand, room=large)
+    network, demand = irmjax.city(16, 64) if kind != "logit" else city()[:2]
+    level = irmjax.Logit(network, demand, 1.0) if kind == "logit" else irmjax.Wardrop()
+    if kind == "large room":
+        demand = replaced(demand, room=dataclasses.replace(demand.room, routes=2**17))
     jax.config.update("jax_disable_most_optimizations", False)
     try:
         lowered = jax.jit(lambda n, d: level.solve(n, d, level.unsolved(n, d), 1e-8, 9)).lower(

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -15,6 +16,7 @@ from irmjax.equilibrium.wardrop.wardrop import in_canonical_order
 from irmjax.irm.kkt import NodeArc
 from irmjax.irm.projection import project
 from irmjax.irm.tangent import tangent_space
+from irmjax.numerics.arrays import replaced
 from irmjax.problem.bilevel import Bilevel
 from irmjax.staging.device import EMULATE_GPU
 from tests.conftest import slow
@@ -27,6 +29,14 @@ PUBLISHED_ITERATIONS = [14, 10, 12, 9]
 def restored(problem, trips):
     solved = irmjax.assign(problem.network, problem.prior.with_trips(trips), gap=1e-14)
     return jax.jit(paper.restored_point)(problem, jnp.asarray(trips), solved)
+
+
+def test_the_restored_point_has_the_whole_of_a_route_that_outgrew_its_room():
+    network = irmjax.Network(range(20), range(1, 21), irmjax.BPR(np.ones(20), np.full(20, 9.0)))
+    demand = irmjax.Demand(network, [0], [20], [5.0])
+    cramped = replaced(demand, room=dataclasses.replace(demand.room, route_length=8))
+    problem = irmjax.Problem(network, cramped, irmjax.link_counts(network, [(0, 1)], [5.0]))
+    assert_allclose(restored(problem, [5.0]).X, np.full((1, 20), 5.0))
 
 
 def test_operators_and_derivative_equal_the_matrices_of_section_4():

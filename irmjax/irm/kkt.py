@@ -17,8 +17,10 @@ from irmjax.network.demand import Demand
 from irmjax.network.matrix import Cells
 from irmjax.network.network import Graph, Network
 from irmjax.network.operators import CellLinks, CellNodes, Gamma, M, M_transpose, R, T
+from irmjax.network.survey import PIECE
 from irmjax.numerics.arrays import Scalar
 from irmjax.numerics.cg import Vector
+from irmjax.numerics.chunks import round_up
 from irmjax.problem.demand_unknowns import cell_spread
 from irmjax.problem.feasible import FeasibleSet
 from irmjax.problem.objective import Objective
@@ -126,7 +128,7 @@ def restored_point(problem: Problem | NodeArc, demand: Cells, equilibrium: Equil
     graph, pairs, routes = network.graph, cells.pairs, equilibrium.routes
     # The routes are in canonical order.
     route_flow = routes.share * routes.of_cell(cells.order.sort(cells.trips))
-    links = routes.links_of(jnp.arange(len(routes.cell)), cells.room.route_length)
+    links = routes.links_of(jnp.arange(len(routes.cell)), round_up(graph.n_nodes, PIECE))
     X = jnp.zeros((cells.n_cells, network.n_links))
     X = X.at[routes.cell[:, None], links].add(route_flow[:, None], mode="drop")
     X = cells.order.unsort(X)[:, network.order.rank]

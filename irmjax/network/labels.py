@@ -28,6 +28,9 @@ class Labels(Sequence[Any]):
         """The position of each id, or -1."""
         return np.array([self._position.get(label, -1) for label in plain_ids(ids)], np.int64)
 
+    def at(self, positions: Any) -> list[Any]:
+        return np.fromiter(self._ids, object)[np.asarray(positions)].tolist()
+
     def ranks(self) -> Int[np.ndarray, " n"]:
         """Each id's place in ascending order: numbers first, then the rest as text."""
 

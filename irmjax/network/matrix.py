@@ -61,11 +61,11 @@ class Matrix(eqx.Module):
 
     @property
     def origin_ids(self) -> list[Any]:
-        return [self.zone_ids[zone] for zone in np.asarray(self.origin).tolist()]
+        return self.zone_ids.at(self.origin)
 
     @property
     def destination_ids(self) -> list[Any]:
-        return [self.zone_ids[zone] for zone in np.asarray(self.destination).tolist()]
+        return self.zone_ids.at(self.destination)
 
     @property
     def class_ids(self) -> list[str] | None:

@@ -14,8 +14,8 @@ from irmjax.staging.device import free_bytes, on_accelerator
 # The state of one chunk, for each of a CPU's cores.
 _CPU_BYTES = 2**26
 # In lockstep every inner loop waits for the slowest start. A CPU gains only while one start's
-# arrays, counted in route pieces and links, are so small that overheads outweigh that.
-_TINY, _CPU_LANES = 48, 256
+# arrays, counted in stretches and links, are so small that overheads outweigh that.
+_TINY, _CPU_LANES = 64, 256
 # The rest of an accelerator's free memory is left for refills and for gaps between allocations.
 _USABLE_SHARE = 0.8
 # A program's peak as a multiple of its lanes' states. The compiled program corrects this guess.

@@ -112,7 +112,7 @@ class Routes(eqx.Module):
         return self.parts.row_sums(on_stretches, self.cell.shape[0])
 
     def costs(self, link_cost: Links) -> PerRoute:
-        return self.sums(link_cost) if self.fixed is None else self.sums(link_cost) + self.fixed
+        return self.sums(link_cost) + (0 if self.fixed is None else self.fixed)
 
     def fixed_total(self, trips: Cells) -> Array | float:
         return 0.0 if self.fixed is None else (self.share * self.of_cell(trips)) @ self.fixed
