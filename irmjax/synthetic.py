@@ -52,10 +52,8 @@ def city(
 
     served = rng.choice(size * size, zones, replace=zones > size * size)
     zone_ids, first_node = np.arange(1, zones + 1), 10 ** len(str(zones))
-    start, end = (
-        np.concatenate([first_node + a, zone_ids]),
-        first_node + np.concatenate([b, served]),
-    )
+    start = np.concatenate([first_node + a, zone_ids])
+    end = first_node + np.concatenate([b, served])
 
     def both_ways(streets: np.ndarray, connector: float) -> np.ndarray:
         return np.tile(np.concatenate([streets, np.full(zones, connector)]), 2)

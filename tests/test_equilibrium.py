@@ -11,7 +11,7 @@ from experiments.benchmark.yardstick import judge_flows
 from irmjax import Status
 from irmjax.equilibrium.routes.shortest import shortest_trees
 from irmjax.network.elimination import eliminate
-from irmjax.network.survey import Room, adjacency
+from irmjax.network.survey import Room
 from tests.conftest import slow
 from tests.networks import Oracle, braess, nguyen_dupuis, random_network
 
@@ -171,7 +171,7 @@ def test_shortest_paths_match_dijkstra_whatever_core_is_left(budget):
     trees = jax.jit(shortest_trees)(
         eqx.tree_at(lambda g: g.elimination, graph, schedule), pairs, cost, np.inf
     )
-    expected = dijkstra(adjacency(network, cost), indices=pairs.sources)
+    expected = dijkstra(network.graph.adjacency(cost), indices=pairs.sources)
     assert_allclose(trees.least_cost, expected[pairs.source_row, pairs.sinks[pairs.sink_row]])
 
 

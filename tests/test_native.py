@@ -18,7 +18,6 @@ from irmjax.equilibrium.routes.shortest import shortest_trees
 from irmjax.equilibrium.routes.store import Proportions, Routes
 from irmjax.equilibrium.routes.stretches import Stretches
 from irmjax.equilibrium.wardrop.projection import projected
-from irmjax.network.survey import adjacency
 from irmjax.numerics import native
 from irmjax.numerics.arrays import replaced
 from irmjax.numerics.dense import inverted
@@ -149,7 +148,7 @@ def test_trees_hold_the_shortest_paths(compiled):
     network, demand = city()[0].canonical(), city()[1].canonical()
     pairs, cost = demand.pairs, np.random.default_rng(2).uniform(1, 9, network.n_links)
     trees = compiled(shortest_trees, network.graph, pairs, cost, np.inf)
-    expected = dijkstra(adjacency(network, cost), indices=pairs.sources)
+    expected = dijkstra(network.graph.adjacency(cost), indices=pairs.sources)
     assert_allclose(trees.least_cost, expected[pairs.source_row, pairs.sinks[pairs.sink_row]])
 
 

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 import irmjax
-from irmjax.network.survey import adjacency
 
 
 def judge_flows(network: irmjax.Network, demand: irmjax.Demand, flow: Any) -> tuple[float, float]:
@@ -15,7 +14,7 @@ def judge_flows(network: irmjax.Network, demand: irmjax.Demand, flow: Any) -> tu
     cost = np.asarray(network.cost(flow))
     row, sources = np.asarray(pairs.source_row), np.asarray(pairs.sources)
     sinks = np.asarray(pairs.sinks)[np.asarray(pairs.sink_row)]
-    least = dijkstra(adjacency(network, cost), indices=sources)[row, sinks]
+    least = dijkstra(network.graph.adjacency(cost), indices=sources)[row, sinks]
 
     def at_nodes(nodes: object, amounts: np.ndarray) -> np.ndarray:
         return np.bincount(np.asarray(nodes), amounts, graph.n_nodes)

@@ -33,11 +33,9 @@ _OUT_OF_MEMORY = "error: out of memory: give fewer --starts, a smaller --chunk o
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         flags = vars(parser_of_commands().parse_args(argv))
-        command, config, repeats = (
-            flags.pop("command"),
-            flags.pop("config"),
-            flags.pop("repeats", ()),
-        )
+        command = flags.pop("command")
+        config = flags.pop("config")
+        repeats = flags.pop("repeats", ())
         # Unlike a study, a command always writes its results.
         values = {"out": Settings.model_fields["out"].default}
         values |= read_config(config) if config else {}

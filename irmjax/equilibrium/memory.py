@@ -28,6 +28,5 @@ def require_room(solve: str, network: Network, demand: Demand, has_bushes: bool 
     """An accelerator refuses for itself, when its own memory is short."""
     if not on_accelerator():
         what = f"to {solve}, {demand.n_cells:,} cells on {network.n_links:,} links"
-        require_memory(
-            what + " under logit" * has_bushes, bytes_needed(solve, network, demand, has_bushes)
-        )
+        needed = bytes_needed(solve, network, demand, has_bushes)
+        require_memory(what + " under logit" * has_bushes, needed)

@@ -23,7 +23,6 @@ from irmjax.analysis.linear_model import LinearModel, linear_model_at
 from irmjax.analysis.posterior import Factored, Square
 from irmjax.equilibrium.assign import assign
 from irmjax.estimation.evidence import Evidence, Values
-from irmjax.estimation.model import Baseline
 from irmjax.estimation.parallel import in_batches
 from irmjax.estimation.stand_in import StandIn
 from irmjax.network.costs import Surcharged
@@ -61,18 +60,17 @@ class Linearised:
 
     def __init__(
         self,
-        baseline: Baseline,
         stand_in: StandIn,
         logit_scale: float | None,
         evidence: Evidence,
         rows: np.ndarray,
         watch: Callable[[int, int], None],
     ) -> None:
-        self.baseline, self.rows, self._stand_in = baseline, rows, stand_in
-        prior, network = stand_in.demand, baseline.given.network
+        self.baseline, self.rows, self._stand_in = stand_in.baseline, rows, stand_in
+        prior, network = stand_in.demand, self.baseline.given.network
         cells, links = (np.asarray(x.order.position) for x in (prior, network))
         self._trips = np.asarray(prior.trips)[cells]
-        parts = _parts(baseline.given, [evidence.listed[at] for at in evidence.first[rows]])
+        parts = _parts(self.baseline.given, [evidence.listed[at] for at in evidence.first[rows]])
         self.n_scenarios = n = len(parts)
         self.scenario = np.repeat(np.arange(n), [*map(len, parts)])
         self._first = np.searchsorted(self.scenario, np.arange(n + 1))

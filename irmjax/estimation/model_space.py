@@ -89,9 +89,9 @@ class ModelSpace:
             self._latest = dict(list(self._latest.items())[-1:])
             doing = "trying " + ("Wardrop" if logit_scale is None else f"logit {logit_scale:g}")
             watch(doing, 0, 0)
-            models, rows = (baseline, self._stand_in(baseline), logit_scale), self._sample(baseline)
+            stand_in, rows = self._stand_in(baseline), self._sample(baseline)
             with reported_to(own := partial(watch, doing)):
-                self._latest[key] = Linearised(*models, self.evidence, rows, own)
+                self._latest[key] = Linearised(stand_in, logit_scale, self.evidence, rows, own)
         return self._latest[key]
 
     def keep_only(self, factor: Factor, logit_scale: float | None) -> None:

@@ -35,7 +35,7 @@ class StandIn:
     """
 
     def __init__(self, baseline: Baseline) -> None:
-        self._baseline, network, prior = baseline, baseline.given.network, baseline.prior
+        self.baseline, network, prior = baseline, baseline.given.network, baseline.prior
         scenarios, position = each_scenario(network, prior), np.asarray(prior.order.position)
         trips = np.asarray(prior.trips)[position].reshape(len(scenarios), -1)
         self.demand, chance = prior, np.ones(trips.shape[1])
@@ -60,27 +60,27 @@ class StandIn:
 
     @property
     def is_thinned(self) -> bool:
-        return self.demand is not self._baseline.prior
+        return self.demand is not self.baseline.prior
 
     @cached_property
     def equilibrium(self) -> Equilibrium:
         """Under Wardrop."""
         if not self.is_thinned:
-            return self._baseline.equilibrium
-        return assign(self._baseline.given.network, self.demand, equilibrium=self.level(None))
+            return self.baseline.equilibrium
+        return assign(self.baseline.given.network, self.demand, equilibrium=self.level(None))
 
     def level(self, logit_scale: float | None) -> LowerLevel:
         if logit_scale is None or not self.is_thinned:
-            return self._baseline.level(logit_scale)
+            return self.baseline.level(logit_scale)
         # The routes are those of the whole prior, which depend on its costs.
-        wardrop = replaced(self.equilibrium, cost=self._baseline.traffic.cost)
-        return _WithoutRareRoutes(self._baseline.given.network, self.demand, logit_scale, wardrop)  # type: ignore[call-arg,arg-type]
+        wardrop = replaced(self.equilibrium, cost=self.baseline.traffic.cost)
+        return _WithoutRareRoutes(self.baseline.given.network, self.demand, logit_scale, wardrop)  # type: ignore[call-arg,arg-type]
 
     def in_full(self, own: Traffic) -> Traffic:
         """The prior's traffic under the route choice that gives this. Thinning errs alike under both."""
         if not self.is_thinned:
             return own
-        full, wardrop = self._baseline.traffic, self.equilibrium
+        full, wardrop = self.baseline.traffic, self.equilibrium
         names = ["flow", "cost"] + ["split"] * (full.split is not None)
         moved = {x: getattr(full, x) + getattr(own, x) - getattr(wardrop, x) for x in names}
         pair_time = np.array(full.pair_time)

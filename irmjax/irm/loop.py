@@ -109,9 +109,8 @@ def propose(
         lambda: search.propose(c, model, now.at, run.search, searching),
         lambda: (run.search, run.restoration.x),
     )
-    other = Request(
-        x, now.at.y, xp.where(searching, _probe_gap(c, model, now.at), run.restoration.gap)
-    )
+    gap = xp.where(searching, _probe_gap(c, model, now.at), run.restoration.gap)
+    other = Request(x, now.at.y, gap)
     request = select(run.task == LoopTask.TRIAL, for_trial or other, other)
     return run._replace(search=state), Proposal(request, entries, step)
 

@@ -72,11 +72,9 @@ class IRM(Constants, Driven, Optimiser):
     def resolved(self, problem: Problem) -> Method:
         n, level = len(problem.lower), problem.equilibrium
         many, small = n > MANY_UNKNOWNS, n <= _MOST_FOR_EXACT_SEARCH
-        usual_tolerance = 2e-3 if many else _SMOOTH_TOLERANCE if level.smooth else 1e-4
-        usual_tolerance = _REGION_TOLERANCE if n > _REGION_UNKNOWNS else usual_tolerance
-        tolerance = (
-            usual_tolerance if self.objective_tolerance is None else self.objective_tolerance
-        )
+        tolerance = 2e-3 if many else _SMOOTH_TOLERANCE if level.smooth else 1e-4
+        tolerance = _REGION_TOLERANCE if n > _REGION_UNKNOWNS else tolerance
+        tolerance = tolerance if self.objective_tolerance is None else self.objective_tolerance
         # Without the equilibrium's own curvature, a search this fine takes sharp bends for kinks.
         fine = level.smooth and tolerance <= _SMOOTH_TOLERANCE
         exact = small or fine if self.exact_search is None else self.exact_search

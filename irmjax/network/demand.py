@@ -91,10 +91,8 @@ class Demand(Matrix):
         local = (start == end) | (known & (node[start] == node[end]))
         self.routing = routing_of(network, numbered[zone >= 0]) if network.layout else None
         canonical, wanted = network.canonical(), known & ~local
-        source, sink = plain_ends = (
-            numbered[start],
-            np.asarray(canonical.graph.arrival)[numbered[end]],
-        )
+        plain_ends = numbered[start], np.asarray(canonical.graph.arrival)[numbered[end]]
+        source, sink = plain_ends
         if self.routing:
             source = np.asarray(self.routing.departure)[numbered[start]]
             sink = np.asarray(self.routing.graph.arrival)[numbered[end]]

@@ -75,11 +75,9 @@ def turn_numberer(network: Roads) -> Callable[[list[LinkPair]], list[int]]:
 
 def way_finder(network: Roads) -> Callable[[Any], list[int]]:
     """A function from a link id, two nodes or three to positions among the ways."""
-    find_link, find_turn, number = (
-        link_finder(network),
-        turn_finder(network),
-        turn_numberer(network),
-    )
+    find_link = link_finder(network)
+    find_turn = turn_finder(network)
+    number = turn_numberer(network)
 
     def ways(key: Any) -> list[int]:
         if isinstance(key, tuple) and len(key) == 3:

@@ -7,7 +7,6 @@ from scipy.sparse.csgraph import dijkstra
 from irmjax.network.costs import link_costs
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
-from irmjax.network.survey import adjacency
 from irmjax.waiting import in_turn
 
 
@@ -21,7 +20,7 @@ def distance_skim(network: Network, demand: Demand) -> Float[np.ndarray, " cells
 
 def skim(network: Network, demand: Demand, length: np.ndarray) -> Float[np.ndarray, " cells"]:
     """Each cell's least sum of `length` over the links of a route."""
-    graph, pairs = adjacency(network, length), demand.pairs
+    graph, pairs = network.graph.adjacency(length), demand.pairs
     sinks = np.asarray(pairs.sinks)
     sources = in_turn("measuring trip lengths", np.asarray(pairs.sources), len(pairs.sources))
     table = np.stack([dijkstra(graph, indices=source)[sinks] for source in sources])

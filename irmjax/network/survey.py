@@ -31,9 +31,8 @@ class Room(eqx.Module):
     route_length: int = eqx.field(static=True)
     cycles: int = eqx.field(static=True)
     ties: int = eqx.field(default=256, static=True)
-    block: int = eqx.field(
-        default=0, static=True
-    )  # cycles in one Newton step, if more than `cycles`
+    # Cycles in one Newton step, if more than `cycles`.
+    block: int = eqx.field(default=0, static=True)
 
     @property
     def is_large(self) -> bool:
@@ -111,7 +110,7 @@ def _empty_roads(network: Network, routing: Routing | None) -> list[csr_array]:
     cost = link_costs(network.cost, np.zeros(network.n_links))
     weight = np.ones(network.n_links) if is_traced(cost) else np.asarray(cost)
     if routing is None:
-        return [adjacency(network, weight)]
+        return [network.graph.adjacency(weight)]
     weight = np.pad(weight, (0, routing.n_ways + 1 - len(weight)))[np.asarray(routing.link)]
     return [routing.graph.adjacency(weight, usable) for usable in np.asarray(routing.usable)]
 
@@ -119,10 +118,6 @@ def _empty_roads(network: Network, routing: Routing | None) -> list[csr_array]:
 def _tidy(size: float) -> int:
     """Chunks divide such a size evenly."""
     return coarse(size, digits=3)
-
-
-def adjacency(network: Network, weight: np.ndarray) -> csr_array:
-    return network.graph.adjacency(weight)
 
 
 def _depths(graph: csr_array, origin: int) -> Int[np.ndarray, " nodes"]:

@@ -100,11 +100,9 @@ def all_or_nothing(
     # Links leave a copy of each closed node, at which only its own trips start.
     size, departure = graph.n_nodes + len(closed), np.arange(graph.n_nodes)
     departure[closed] = graph.n_nodes + np.arange(len(closed))
-    tail, head, source = (
-        departure[np.asarray(graph.tail)],
-        np.asarray(graph.head),
-        departure[source],
-    )
+    tail = departure[np.asarray(graph.tail)]
+    head = np.asarray(graph.head)
+    source = departure[source]
     links = np.flatnonzero(np.asarray(graph.usable))
     links = links[np.argsort(cost[links])]
     keys, cheapest = np.unique(tail[links] * size + head[links], return_index=True)

@@ -72,7 +72,7 @@ class Region(NamedTuple):
             return rows(inverse * self.columns(y)) + ridge * y
 
         preconditioner = ratio(1, diagonal + ridge)
-        return conjugate_gradients(product, target, preconditioner, _RIDGE, _MAX_CG_STEPS)
+        return conjugate_gradients(product, target, preconditioner, _RIDGE, _MAX_CG_STEPS).solution
 
     def row_sizes(self, inverse: Vector) -> Vector:
         """Roughly the length of each row, from its products with random vectors."""

@@ -91,10 +91,8 @@ def cell_spread(trips: Cells, relative: Any = RELATIVE_SPREAD, least: Any = 1.0)
 
 def cell_limits(prior: Demand, *limits: Any) -> tuple[Cells, Cells]:
     """Bounds from lower_factor, upper_factor, lower, upper and frozen, in that order."""
-    names, values = (
-        ("lower_factor", "upper_factor", "lower", "upper", "frozen"),
-        [*map(floats, limits)],
-    )
+    names = ("lower_factor", "upper_factor", "lower", "upper", "frozen")
+    values = [*map(floats, limits)]
     for name, value in zip(names, values, strict=True):
         if value.shape not in ((), (prior.n_cells,)):
             raise InputError(f"{name} has shape {value.shape}: give one value, or one per cell")

@@ -109,13 +109,7 @@ def first_probes(
         limits = select(is_first, (1, steps, steps + 1), (_PASSES, _PASSES, 3 * _PASSES))
         effort = Effort(*limits, reduction=1e-8, solved=1e-8, seeks_curvature=True)
         quadratic = Quadratic(
-            xp.sqrt(metric) * gradient,
-            zeros,
-            secants,
-            metric,
-            accuracy,
-            0.0,
-            is_exact=True,
+            xp.sqrt(metric) * gradient, zeros, secants, metric, accuracy, 0.0, is_exact=True
         )
         low, high = select(is_first, free[:2], cone)
         within = region._replace(low=low, high=high)

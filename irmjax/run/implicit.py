@@ -110,7 +110,9 @@ def _solve_kkt(
         return along(hessian(root * inside)) + w - inside
 
     def solve(right: Vector) -> tuple[Vector, Array]:
-        w = conjugate_gradients(product, right, jnp.ones_like(root), _TOLERANCE, _MAX_CG_STEPS)
+        w = conjugate_gradients(
+            product, right, jnp.ones_like(root), _TOLERANCE, _MAX_CG_STEPS
+        ).solution
         residual = jnp.abs(product(w) - right).max()
         return root * w, residual <= _LARGEST_RESIDUAL * jnp.abs(right).max()
 

@@ -54,11 +54,8 @@ def assign_inputs(job: Job, folders: list[Folder], inputs: Inputs) -> AssignOutc
     s = job.settings
     level = build_equilibrium(s, inputs)
     solve = functools.partial(assign, gap=s.gap, method=s.algorithm, equilibrium=level)
-    network, demand, limit = (
-        inputs.network,
-        inputs.demand,
-        s.max_iterations or METHODS[s.algorithm][2],
-    )
+    network, demand = inputs.network, inputs.demand
+    limit = s.max_iterations or METHODS[s.algorithm][2]
     with job.monitor.phase("compiling", limit, "rounds") as show:
         began, rounds, status = time.perf_counter(), 0, Status.RUNNING
         solved = solve(network, demand, max_rounds=0)

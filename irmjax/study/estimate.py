@@ -48,10 +48,8 @@ def estimate_inputs(job: Job, inputs: Inputs) -> Results:
     checkpointer, method = Checkpointer(job, "estimate"), build_method(s)
     fixed = fixed_choices(s.equilibrium, s.logit_scale, given_spreads(s))
     space = ModelSpace(given_problem(s, inputs, checkpointer.hold_out_by), fixed, s.seed)
-    procedure, publisher = (
-        Procedure(space, method, checkpointer.done),
-        Publisher(job, inputs, [*FILES, *frame_files(s).values()]),
-    )
+    procedure = Procedure(space, method, checkpointer.done)
+    publisher = Publisher(job, inputs, [*FILES, *frame_files(s).values()])
     if checkpointer.progress and not checkpointer.done.model:
         _adopt_earlier_model(s, checkpointer.done)
 

@@ -32,9 +32,8 @@ class Blocks(eqx.Module):
         return jax.lax.scan(add, jnp.zeros(self.bushes.n_segments), (self.bushes, choices))[0]
 
     def mean(self, choices: Choices, values: Segments) -> Cells:
-        return self.by_cell(
-            jax.lax.map(lambda own: own[0].mean(own[1], values), (self.bushes, choices))
-        )
+        each = self.bushes, choices
+        return self.by_cell(jax.lax.map(lambda own: own[0].mean(own[1], values), each))
 
     def respond(
         self, choices: Choices, scale: Array, trips: Array | None, cost: Array

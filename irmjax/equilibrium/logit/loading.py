@@ -211,7 +211,7 @@ class _Congestion:
             target = matrix(target, not transposed)
         w = conjugate_gradients(
             product, target, jnp.ones_like(r), tolerance, _MAX_CG_STEPS, of_solution
-        )
+        ).solution
         return root_slope * order.unsort(w)
 
 

@@ -69,9 +69,7 @@ class Logit(Loading):
         if solved.status == Status.INVALID_VALUE:
             raise InputError(f"Logit finds no routes: {Status.INVALID_VALUE.message}")
         self._route_costs = _route_costs(network, demand, solved)
-        self.bushes, self.members = _routes_at(
-            network, demand, self._route_costs, self.longest_detour
-        )
+        self.bushes, self.members = self._routes_at(network, demand, self._route_costs)
         flow, is_joined = network.order.sort(solved.flow), isinstance(network, JoinedNetwork)
         self.wardrop_flow = flow.reshape(len(self._route_costs), -1) if is_joined else flow
         self._built_for = _topology(*each_scenario(network, demand)[0])
@@ -111,7 +109,7 @@ class Logit(Loading):
                 "routes cannot be chosen under jit: outside it, take problem.with_routes(result).equilibrium"
             )
         with jax.ensure_compile_time_eval():
-            bushes, members = _routes_at(network, demand, route_costs, self.longest_detour)
+            bushes, members = self._routes_at(network, demand, route_costs)
         return replaced(self, bushes=bushes, members=members, _route_costs=floats(route_costs))
 
     def with_routes_of(self, other: "Logit") -> "Logit":
@@ -170,6 +168,16 @@ class Logit(Loading):
 
         return Derivative(push, pull)
 
+    def _routes_at(self, network: Network, demand: Demand, costs: Array) -> tuple[Blocks, Members]:
+        blocks: list[Block] = []
+        for own, cost in zip(each_scenario(network, demand), np.asarray(costs), strict=True):
+            width = blocks[0].steps.shape[1] if blocks else None
+            blocks += grow_bushes(Ways(*own), cost, float(self.longest_detour), width)
+        bushes, members = joined(blocks, cost.size, len(costs))
+        if not isinstance(network, JoinedNetwork):
+            bushes = jax.tree.map(lambda rows: indices(np.asarray(rows)[0]), bushes)
+        return bushes, members
+
 
 class _LogitChoice(RouteChoice):
     def __init__(self, logit: Logit, ways: Ways, link_cost: Links) -> None:
@@ -197,19 +205,6 @@ def _route_costs(network: Network, demand: Demand, wardrop: Equilibrium) -> Arra
     scenarios = [Ways(*own) for own in each_scenario(network, demand)]
     costs = zip(scenarios, wardrop.cost.reshape(len(scenarios), -1), strict=True)
     return floats([np.asarray(_way_costs(*own)) for own in costs])
-
-
-def _routes_at(
-    network: Network, demand: Demand, route_costs: Array, longest_detour: Any
-) -> tuple[Blocks, Members]:
-    blocks: list[Block] = []
-    for own, cost in zip(each_scenario(network, demand), np.asarray(route_costs), strict=True):
-        width = blocks[0].steps.shape[1] if blocks else None
-        blocks += grow_bushes(Ways(*own), cost, float(longest_detour), width)
-    bushes, members = joined(blocks, cost.size, len(route_costs))
-    if not isinstance(network, JoinedNetwork):
-        bushes = jax.tree.map(lambda rows: indices(np.asarray(rows)[0]), bushes)
-    return bushes, members
 
 
 def _way_costs(ways: Ways, link_cost: Links) -> PerWay:

@@ -159,9 +159,8 @@ def _segments(
 
 def _reaches(ends: Column, tail: Column, head: Column, size: int) -> np.ndarray:
     """The nodes from which one of `ends` can be reached."""
-    backwards = adjacency(
-        np.append(head, np.full(len(ends), size)), np.append(tail, ends), size + 1
-    )
+    start = np.append(head, np.full(len(ends), size))  # one further node leads to all the ends
+    backwards = adjacency(start, np.append(tail, ends), size + 1)
     found = np.zeros(size + 1, bool)
     found[breadth_first_order(backwards, size, return_predecessors=False)] = True
     return found[:-1]

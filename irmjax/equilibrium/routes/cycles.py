@@ -53,19 +53,16 @@ class Merged(eqx.Module):
         number = jnp.arange(size, dtype=jnp.int32)
         place = self.leader.at[number].get(mode="clip")
         own, basic = (x.at[place].get(mode="clip") for x in (self.route, self.basic))
-        return jnp.where(number < self.count, own, n_routes), jnp.where(
-            number < self.count, basic, n_routes
-        )
+        is_cycle = number < self.count
+        return jnp.where(is_cycle, own, n_routes), jnp.where(is_cycle, basic, n_routes)
 
 
 def merge_alternatives(
     routes: Routes, eligible: Bool[Array, " routes"], n_cells: int, most: int | None = None
 ) -> Merged:
     """Of the `eligible` routes that are not basic; or of the newest `most` of them."""
-    busiest, eligible = (
-        routes.best_of_cells(routes.share, n_cells),
-        eligible & (routes.cell < n_cells),
-    )
+    busiest = routes.best_of_cells(routes.share, n_cells)
+    eligible = eligible & (routes.cell < n_cells)
     return Merged(*_grouped(routes, busiest, eligible, most or len(eligible)))
 
 
@@ -81,14 +78,8 @@ def _grouped(routes: Routes, busiest: Array, eligible: Array, size: int) -> tupl
     leader, number = positions(is_listed & (follows == jnp.arange(size)), size)
     sign = jnp.where(difference == take(difference, follows), 1.0, -1.0) * is_listed
     cycle = jnp.where(is_listed, take(number, follows), size)
-    return (
-        jnp.where(is_listed, route, n_routes),
-        take(basic, route),
-        cycle,
-        sign,
-        leader,
-        number[-1] + 1,
-    )
+    listed = jnp.where(is_listed, route, n_routes)
+    return listed, take(basic, route), cycle, sign, leader, number[-1] + 1
 
 
 def most_promising(merged: Merged, score: PerAlternative, size: int) -> Merged:

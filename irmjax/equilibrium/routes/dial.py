@@ -117,9 +117,8 @@ class Bushes(eqx.Module):
             change = share * (take(passing, head) - deterred)
             return add_at(passing, tail, change), add_at(flow, segment, change)
 
-        return dearer, self._sweep(
-            reload, (arriving, flow), self.segment, choices.share, back=True
-        )[1]
+        start = arriving, flow
+        return dearer, self._sweep(reload, start, self.segment, choices.share, back=True)[1]
 
     def _sweep(self, visit: Callable[..., Any], carry: Any, *arcs: Arcs, back: bool = False) -> Any:
         """`carry = visit(carry, tail, head, *values)` for each step, away from the origins or back."""

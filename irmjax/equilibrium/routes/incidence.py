@@ -62,9 +62,8 @@ class Incidence(eqx.Module):
 
         def add(columns: Array, row: Array, live: Array, sums: Array) -> Array:
             weight = jnp.repeat(take(weights, row), PIECE)
-            return add_where(
-                (live[:, None] & (columns >= first)).ravel(), sums, columns.ravel(), weight
-            )
+            wanted = live[:, None] & (columns >= first)
+            return add_where(wanted.ravel(), sums, columns.ravel(), weight)
 
         return self.over_pieces(add, jnp.zeros(n_columns))
 

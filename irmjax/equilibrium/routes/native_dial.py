@@ -2,8 +2,8 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+from jax.lax import optimization_barrier
 from jaxtyping import Array
 
 from irmjax.numerics.native import add, at, kernel, run
@@ -22,12 +22,14 @@ def response(
     def arcs(i: Array) -> list[tuple]:
         return list(zip(*(run(x, i * TOGETHER, TOGETHER) for x in columns), strict=True))
 
+    def settled(values: list[Array]) -> Array:
+        return optimization_barrier(jnp.stack(values))
+
     def average(i: Array, dearer: Array) -> Array:
-        group = arcs(i)
-        found = [
-            share * (at(dearer, tail) + at(cost, segment)) for tail, _, segment, share in group
-        ]
-        for (_, head, _, _), value in zip(group, _settled(found), strict=True):
+        group, found = arcs(i), []
+        for tail, _, segment, share in group:
+            found.append(share * (at(dearer, tail) + at(cost, segment)))
+        for (_, head, _, _), value in zip(group, settled(found), strict=True):
             dearer = add(dearer, head, value)
         return dearer
 
@@ -38,12 +40,8 @@ def response(
         for tail, head, segment, share in group:
             excess = at(dearer, tail) + at(cost, segment) - at(dearer, head)
             found.append(share * (at(passing, head) - scale * at(choices.passing, head) * excess))
-        for (tail, _, segment, _), change in zip(group, _settled(found), strict=True):
+        for (tail, _, segment, _), change in zip(group, settled(found), strict=True):
             passing, flow = add(passing, tail, change), add(flow, segment, change)
         return passing, flow
 
     return dearer, kernel(count, reload, (arriving, flow))[1]
-
-
-def _settled(values: list[Array]) -> Array:
-    return jax.lax.optimization_barrier(jnp.stack(values))

@@ -152,7 +152,7 @@ class _DualHessian:
             return damping * change - _net_flow(cycles, flow)
 
         inverse = self.movable * ratio(1, self._diagonal + damping)
-        return conjugate_gradients(product, target, inverse, tolerance, steps)
+        return conjugate_gradients(product, target, inverse, tolerance, steps).solution
 
 
 class MostLikely(RouteChoice):

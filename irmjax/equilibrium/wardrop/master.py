@@ -22,7 +22,7 @@ from irmjax.network.costs import LinkCost, Links, cost_and_slope
 from irmjax.network.matrix import Cells
 from irmjax.network.survey import Room
 from irmjax.numerics.arrays import Scalar, ratio, replaced
-from irmjax.numerics.cg import solution_and_residual
+from irmjax.numerics.cg import conjugate_gradients
 from irmjax.numerics.chunks import batch_max, take
 from irmjax.numerics.loops import blocked_loop, bounded_loop
 
@@ -206,7 +206,7 @@ def _bounded_newton_target(
 
     def solve(state: tuple) -> tuple:
         target, descent, inverse, passes, _ = state
-        step, left = solution_and_residual(
+        step, left, *_ = conjugate_gradients(
             product, descent, inverse, _CG_TOLERANCE, _CG_STEPS, block=_CG_BLOCK
         )
         wanted = target + step

@@ -14,11 +14,7 @@ from jaxtyping import Array, Bool
 
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.equilibrium.routes.cycles import Cycles, PerCycle, merge_alternatives, most_promising
-from irmjax.equilibrium.routes.dense import (
-    DenseCycles,
-    cycles_of,
-    dense_proportions,
-)
+from irmjax.equilibrium.routes.dense import DenseCycles, cycles_of, dense_proportions
 from irmjax.equilibrium.routes.store import Proportions
 from irmjax.network.costs import Links, cost_and_slope
 from irmjax.network.demand import Demand
@@ -79,7 +75,7 @@ class Sensitivity(eqx.Module):
             image = cycles.rmatvec(self.slope * cycles.matvec(shift))
             return image + _RIDGE * self.curvature * shift
 
-        return conjugate_gradients(product, target, inverse, self.tolerance, max_steps)
+        return conjugate_gradients(product, target, inverse, self.tolerance, max_steps).solution
 
     def respond(self, demand_change: Cells | None, cost_change: Links) -> tuple[Cells, Links]:
         """(δd, δt) → (δu, δv). Symmetric, being a Hessian of the optimal Beckmann value."""

@@ -136,9 +136,8 @@ def _sheet_grids(path: Path, sheets: Sequence[Sheet], word: str, reading: Readin
 def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
-    return _tidy(
-        in_turn(f"reading {path.name}", _csv_rows(path, text, delimiter), text.count("\n"))
-    )
+    rows = _csv_rows(path, text, delimiter)
+    return _tidy(in_turn(f"reading {path.name}", rows, text.count("\n")))
 
 
 def _csv_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
