@@ -14,10 +14,13 @@ from .equilibrium.assign import assign as assign
 from .equilibrium.assign import beckmann as beckmann
 from .equilibrium.logit.loading import Loading as Loading
 from .equilibrium.logit.logit import Logit as Logit
+from .equilibrium.logit.route_logit import RouteLogit as RouteLogit
 from .equilibrium.lower_level import Equilibrium as Equilibrium
 from .equilibrium.lower_level import LowerLevel as LowerLevel
 from .equilibrium.usage import select_link as select_link
 from .equilibrium.usage import skims as skims
+from .equilibrium.wardrop.elastic import Elastic as Elastic
+from .equilibrium.wardrop.wardrop import SystemOptimum as SystemOptimum
 from .equilibrium.wardrop.wardrop import Wardrop as Wardrop
 from .errors import InputError as InputError
 from .estimation.answer import Estimate as Estimate

@@ -22,6 +22,7 @@ class Status(IntEnum):
     POOL_TOO_SMALL = 13
     SADDLE = 14
     STALE_ROUTES = 15
+    INFEASIBLE = 16
 
     @property
     def converged(self) -> bool:
@@ -57,6 +58,7 @@ _MESSAGES = {
     "give it to the default method as its start",
     Status.STALE_ROUTES: "not converged: many trips would gain by routes that the Logit lacks; "
     "call outside jit and vmap, where it renews them, or build it for these costs and trips",
+    Status.INFEASIBLE: "not converged: no point was found that meets the constraints on traffic",
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
-from irmjax.analysis.linear_model import LinearModel, by_column, linear_model
+from irmjax.analysis.linear_model import LinearProblem, by_column, linear_model
 from irmjax.numerics.arrays import replaced
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
@@ -76,7 +76,7 @@ def diagnose(problem: Problem, result: Adjustment, threshold: float = 3.0) -> li
 
 @compiled
 def _reach(
-    sets: list[Observations], model: LinearModel, scale: Array, low: Array, high: Array
+    sets: list[Observations], model: LinearProblem, scale: Array, low: Array, high: Array
 ) -> tuple[Array, ...]:
     """The observations' Gram matrix, and how far each can fall and rise within the limits."""
 

@@ -16,11 +16,12 @@ from irmjax.network.costs import Links, cost_and_slope
 from irmjax.network.demand import Demand
 from irmjax.network.matrix import Cells
 from irmjax.network.network import Network
-from irmjax.network.ways import fixed_costs, held_fixed, joined, parted
+from irmjax.network.ways import joined, parted
 from irmjax.numerics.arrays import floats, replaced
 from irmjax.numerics.cg import Vector
+from irmjax.numerics.order import Order
 from irmjax.problem.problem import Problem
-from irmjax.problem.response import Inputs
+from irmjax.problem.response import Inputs, Jacobian, Response
 from irmjax.problem.result import Adjustment, require_own_result, unknowns_of
 from irmjax.problem.traffic import Traffic
 from irmjax.staging.closures import Traced, traced
@@ -30,15 +31,12 @@ _TOLERANCE = 1e-8
 
 
 class LinearModel(eqx.Module):
-    """`inputs` takes the unknowns `x` to trips, to link costs at the solved flows, and to their
-    pytree. Without it, the unknowns are the trips."""
+    """In the trips and the link costs."""
 
     assignment: Assignment
     solved: Equilibrium
     linearisation: Any
     with_times: bool = eqx.field(static=True)
-    x: Vector
-    inputs: Traced | None = None
 
     level = property(lambda self: self.assignment.level)
     network = property(lambda self: self.assignment.network)
@@ -46,26 +44,10 @@ class LinearModel(eqx.Module):
 
     @property
     def at(self) -> Traffic:
-        solved, values = self.solved, self.inputs and self.inputs(self.x)[2]
-        figures = solved.flow, solved.cost, solved.pair_time
-        return Traffic(self.demand.trips, *figures, values, solved.split)
-
-    def change_of_inputs(self, change: Vector) -> tuple[Cells, Links, Any]:
-        if self.inputs is None:
-            return change, jnp.zeros_like(self.solved.flow), None
-        return jax.jvp(self.inputs, (self.x,), (change,))[1]
-
-    def push(self, change: Vector) -> Traffic:
-        """The change of traffic that a change of the unknowns causes."""
-        trips, cost, values = self.change_of_inputs(change)
-        return replaced(self.push_inputs(trips, cost), unknowns=values)
-
-    def pull(self, gradient: Traffic) -> Vector:
-        """The transpose of `push`."""
-        by_trips, by_cost = self.pull_to_inputs(gradient)
-        if self.inputs is None:
-            return by_trips
-        return jax.vjp(self.inputs, self.x)[1]((by_trips, by_cost, gradient.unknowns))[0]
+        solved = self.solved
+        return Traffic(
+            self.demand.trips, solved.flow, solved.cost, solved.pair_time, split=solved.split
+        )
 
     def push_inputs(self, trips: Cells, cost: Links, tolerance: float = _TOLERANCE) -> Traffic:
         """The change of traffic that a change of trips, and of link costs at fixed flow, causes."""
@@ -80,6 +62,45 @@ class LinearModel(eqx.Module):
         by_trips, by_cost = self._derivative(tolerance).pull(by_flow, by_time)
         return gradient.demand + by_trips, gradient.cost + by_cost
 
+    def _derivative(self, tolerance: float) -> Derivative:
+        where = self.network, self.demand, self.solved
+        return self.level.derivative(*where, self.linearisation, tolerance)
+
+    def _slope(self) -> Links:
+        return cost_and_slope(self.network.cost, self.solved.flow)[1]
+
+
+class LinearProblem(eqx.Module):
+    """In a problem's unknowns, around `x`. `traffic` is a function of those and of y."""
+
+    response: Response
+    order: Order
+    traffic: Traced
+    x: Vector
+    solved: Equilibrium
+    linearisation: Any
+
+    @property
+    def at(self) -> Traffic:
+        return self.traffic(self.x, self.response.y(self.solved))
+
+    def push(self, change: Vector) -> Traffic:
+        """The change of traffic that a change of the unknowns causes."""
+        point, of_y = (
+            (self.x, self.response.y(self.solved)),
+            self._jacobian().push(self.order.sort(change)),
+        )
+        return jax.jvp(self.traffic, point, (change, of_y))[1]
+
+    def pull(self, gradient: Traffic) -> Vector:
+        """The transpose of `push`."""
+        by_x, by_y = jax.vjp(self.traffic, self.x, self.response.y(self.solved))[1](gradient)
+        return by_x + self.order.unsort(self._jacobian().pull(by_y))
+
+    def change_of_trips(self, change: Vector) -> Cells:
+        y = self.response.y(self.solved)
+        return jax.jvp(lambda x: self.traffic(x, y).demand, (self.x,), (change,))[1]
+
     def push_through(self, function: Callable[[Traffic], Any], change: Vector) -> Any:
         """The change of function(traffic) that a change of the unknowns causes."""
         return jax.jvp(function, (self.at,), (self.push(change),))[1]
@@ -92,31 +113,29 @@ class LinearModel(eqx.Module):
         """The gradient by the unknowns of one link's flow."""
         return self.pull_through(lambda traffic: traffic.flow[link], jnp.ones(()))
 
-    def _derivative(self, tolerance: float) -> Derivative:
-        where = self.network, self.demand, self.solved
-        return self.level.derivative(*where, self.linearisation, tolerance)
-
-    def _slope(self) -> Links:
-        return cost_and_slope(self.network.cost, self.solved.flow)[1]
+    def _jacobian(self) -> Jacobian:
+        return self.response.jacobian(
+            self.order.sort(self.x), self.solved, self.linearisation, _TOLERANCE
+        )
 
 
-def linear_model(problem: Problem, result: Adjustment) -> LinearModel:
+def linear_model(problem: Problem, result: Adjustment) -> LinearProblem:
     require_own_result(problem, result)
-    x, level = floats(unknowns_of(result)), problem.with_routes(result).equilibrium
-    network, demand = problem.inputs(x)
+    x, problem = floats(unknowns_of(result)), problem.with_routes(result)
+    level, (network, demand) = problem.equilibrium_at(x), problem.inputs(x)
     solved = assign(network, demand, equilibrium=level)
-    model = linear_model_at(level, network, demand, solved, problem.reads()[1])
-    if problem.unknowns is None:
-        return model
+    there = linear_model_at(level, network, demand, solved, problem.reads()[1])
+    problem = replaced(
+        problem.with_routes(solved), prior=replaced(problem.prior, room=there.demand.room)
+    )
+    response = Response(problem, there.with_times)
 
-    def inputs(x: Vector) -> tuple[Cells, Links, Any]:
-        network, demand = problem.inputs(x)
-        cost = network.cost(solved.flow)
-        if network.layout is not None:
-            cost += 0 * held_fixed(fixed_costs(network)).sum()  # a trace keeps only what is in use
-        return demand.trips, cost, problem.values(x)
+    def traffic(x: Vector, y: Vector) -> Traffic:
+        flows, pair_time = response.parted(y)
+        return problem.traffic(x, flows, solved.pair_time if pair_time is None else pair_time)
 
-    return replaced(model, x=x, inputs=traced(inputs, x))
+    of_point = traced(traffic, x, jax.eval_shape(response.y, solved))
+    return LinearProblem(response, problem.order, of_point, x, solved, there.linearisation)
 
 
 def linear_model_at(
@@ -130,7 +149,7 @@ def linear_model_at(
         assignment = assignment.with_demand(assignment.demand.with_room(2))
     if found.status != Status.CONVERGED:
         raise InputError(f"the equilibrium has no derivative: {Status(int(found.status)).message}")
-    return LinearModel(assignment, solved, found.data, with_times, demand.trips)
+    return LinearModel(assignment, solved, found.data, with_times)
 
 
 def by_column(function: Callable[[Array], Any], size: int) -> Any:

@@ -22,7 +22,12 @@ class Movers:
     """
 
     def __init__(self, problem: Problem, after: Traffic) -> None:
-        network, prior, level = problem.network, problem.prior, problem.equilibrium
+        network, prior = problem.network, problem.prior
+        level = (
+            problem.equilibrium
+            if after.unknowns is None
+            else problem.equilibrium_at(after.unknowns)
+        )
         ways, pairs = Ways(network, prior), prior.canonical_pairs
         self._routing = routing = ways.routing
         self._network, self._cells = network, np.asarray(prior.order.position)

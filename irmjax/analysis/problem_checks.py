@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from irmjax.analysis.gradcheck import Differentiable, GradientCheck, checked
 from irmjax.equilibrium.assign import assign, fitted_room
 from irmjax.equilibrium.assignment import Assignment
-from irmjax.equilibrium.lower_level import Equilibrium
+from irmjax.equilibrium.lower_level import Equilibrium, LowerLevel
 from irmjax.irm import kkt
 from irmjax.irm.paper import why_not_paper_formulation
 from irmjax.network.costs import rising_links
@@ -22,6 +22,7 @@ from irmjax.network.curves import DelayCurve
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
 from irmjax.numerics.arrays import Scalar, replaced
+from irmjax.problem.constraints import end_to_end
 from irmjax.problem.problem import Problem
 from irmjax.problem.terms import Function, Term, weighted_parts
 from irmjax.staging.closures import Traced, called, traced
@@ -30,6 +31,8 @@ from irmjax.staging.stages import compiled, dry_run
 
 # Finite differences magnify the equilibrium's own error, so it is solved to rounding.
 _solve = partial(assign, gap=1e-14, max_rounds=40)
+
+Inputs = tuple[LowerLevel, Network, Demand]
 
 
 class _Check(NamedTuple):
@@ -47,7 +50,7 @@ def check_problem(
     the equilibrium, and C′(z), ∇L and Ψ if the paper formulation takes the problem.
     """
     start = np.asarray(problem.start)
-    solved = _solve(*problem.inputs(start), equilibrium=problem.equilibrium)
+    solved = _solve(*problem.inputs(start), equilibrium=problem.equilibrium_at(start))
     problem = problem.with_routes(solved)
     # Steps are in proportion to trips, which keeps them positive; other unknowns may be zero.
     is_free = np.less(problem.lower, problem.upper)
@@ -60,6 +63,10 @@ def check_problem(
 
     orders = {"objective": 1, "objective's Hessian": 2}
     checks = {name: of_objective(problem.objective, order) for name, order in orders.items()}
+    if problem.traffic_constraints:
+        checks["constraints"] = _check_of(
+            lambda at: end_to_end(problem.limited(*at))[0], point, scale
+        )
     checks |= _of_the_equilibrium(problem, solved, size)
     if not why_not_paper_formulation(problem):
         checks |= _of_the_paper(problem, solved, size, seed)
@@ -91,17 +98,18 @@ def _name_of(term: Term) -> str:
 
 
 def _of_the_equilibrium(problem: Problem, solved: Equilibrium, size: Any) -> dict[str, _Check]:
-    level, (network, demand) = problem.equilibrium, problem.inputs(problem.start)
+    level, network, demand = _inputs_of(problem, problem.start)
     # Wardrop's flows on constant-cost links are not unique, so they have no derivative to check.
     unique = np.flatnonzero(rising_links(network.cost, solved.flow) | level.smooth)
 
-    def response(inputs: Callable[[Any], tuple[Network, Demand]], point: Any) -> Differentiable:
+    def response(inputs: Callable[[Any], Inputs], point: Any) -> Differentiable:
         def solved_at(x: Any) -> Equilibrium:
-            return _solve(*inputs(x), equilibrium=level, warm_start=solved)
+            level, network, demand = inputs(x)
+            return _solve(network, demand, equilibrium=level, warm_start=solved)
 
         def near(found: Equilibrium) -> Partial:
             def assignment(x: Any) -> Assignment:
-                network, demand = inputs(x)
+                level, network, demand = inputs(x)
                 return Assignment.of(level, network, fitted_room(demand, found))
 
             return Partial(_implicit_response, traced(assignment, point), found, unique)
@@ -113,9 +121,9 @@ def _of_the_equilibrium(problem: Problem, solved: Equilibrium, size: Any) -> dic
             lambda x, weights: _reverse(near(solved_at(x)), x, weights),
         )
 
-    def with_both(x: tuple) -> tuple[Network, Demand]:
+    def with_both(x: tuple) -> Inputs:
         cost = network.cost if x[1] is None else replaced(network.cost, capacity=x[1])
-        return network.with_cost(cost), demand.with_trips(x[0])
+        return level, network.with_cost(cost), demand.with_trips(x[0])
 
     # Trips and capacities are inputs of one function, so that the two checks share their code.
     trips = np.asarray(demand.trips)
@@ -127,9 +135,13 @@ def _of_the_equilibrium(problem: Problem, solved: Equilibrium, size: Any) -> dic
         checks["equilibrium by capacity"] = _Check(by_both, point, (0 * trips, finite))
     if problem.unknowns is not None:
         values = problem.values(problem.start)
-        by_unknowns = response(problem.inputs, values)
+        by_unknowns = response(partial(_inputs_of, problem), values)
         checks["equilibrium by unknowns"] = _Check(by_unknowns, values, problem.values(size))
     return checks
+
+
+def _inputs_of(problem: Problem, x: Any) -> Inputs:
+    return problem.equilibrium_at(x), *problem.inputs(x)
 
 
 def _implicit_response(assignment: Traced, solved: Equilibrium, unique: Any, x: Any) -> tuple:

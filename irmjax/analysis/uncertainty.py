@@ -5,7 +5,7 @@ equalities.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +15,12 @@ import scipy.linalg
 from jaxtyping import Array, Float
 from scipy.sparse.linalg import LinearOperator
 
-from irmjax.analysis.linear_model import LinearModel, by_column, linear_model
+from irmjax.analysis.linear_model import LinearProblem, by_column, linear_model
 from irmjax.analysis.posterior import Conditioned, Covariance, Factored, Square, Vector
 from irmjax.errors import InputError
 from irmjax.network.costs import rising_links
 from irmjax.numerics.arrays import floats, indices, replaced
-from irmjax.problem.feasible import constraint_values
+from irmjax.problem.constraints import constraint_values, end_to_end
 from irmjax.problem.gaussian import CorrelatedErrors
 from irmjax.problem.misfits import BiasedCounts, Misfit
 from irmjax.problem.priors import Entropy, GaussianPrior, LognormalPrior
@@ -83,7 +83,11 @@ class Uncertainty:
         """
         flow, total = np.asarray(self._model.at.flow), np.sum(self.cell_error**2)
         variance, with_cells = map(np.array, self._by_link)
-        candidate = rising_links(self._model.network.cost, flow) & (variance > 0) & (total > 0)
+        candidate = (
+            rising_links(self._problem.inputs(self._model.x)[0].cost, flow)
+            & (variance > 0)
+            & (total > 0)
+        )
         for counts in self._problem.observations:
             alone = np.asarray(counts.on_one_link())
             candidate[np.asarray(counts.link)[alone[np.asarray(counts.row)]]] = False
@@ -125,7 +129,7 @@ class Uncertainty:
         return np.asarray(_flows(self._model, change))
 
 
-def _covariance(problem: Problem, model: LinearModel) -> Covariance:
+def _covariance(problem: Problem, model: LinearProblem) -> Covariance:
     """If all terms but the misfits make a diagonal, any size will do. Otherwise it is dense."""
     parts, free = weighted_parts(problem.objective), np.asarray(problem.lower < problem.upper)
     equalities, curvature = _equalities(problem, model), _diagonal_curvature(problem, parts, model)
@@ -142,7 +146,7 @@ def _covariance(problem: Problem, model: LinearModel) -> Covariance:
     return found
 
 
-def _diagonal_curvature(problem: Problem, parts: Parts, model: LinearModel) -> Vector | None:
+def _diagonal_curvature(problem: Problem, parts: Parts, model: LinearProblem) -> Vector | None:
     """The Hessian less what `_observed_rows` holds, if two random products show it to be diagonal."""
 
     def product(change: Traffic) -> Traffic:
@@ -190,31 +194,31 @@ def _row_weights(weight: Any, term: Term, at: Traffic) -> list[Square]:
     return [-weight * gaussian.shared_covariance for gaussian in gaussians]
 
 
-def _observed_rows(parts: Parts, model: LinearModel) -> LinearOperator:
+def _observed_rows(parts: Parts, model: LinearProblem) -> LinearOperator:
     def values(traffic: Traffic) -> Array:
         return jnp.concatenate([x for _, term in parts for x in _row_values(term, traffic)])
 
-    rows = traced(values, model.at)
-    shape = len(called(rows, model.at)), len(model.x)
-    return _operator(shape, partial(_pushed, model, rows), partial(_pulled, model, rows))
+    return _operator(model, values)
 
 
-def _equalities(problem: Problem, model: LinearModel) -> LinearOperator:
+def _equalities(problem: Problem, model: LinearProblem) -> LinearOperator:
     """The derivative of the constraints whose two limits are the same."""
-    if not problem.constraints:
+    if not (constraints := problem.constraints + problem.traffic_constraints):
         return LinearOperator((0, len(model.x)), lambda _: np.zeros(0), dtype=float)
-    _, lower, upper = constraint_values(problem, model.x)
+    _, lower, upper, _ = end_to_end(constraint_values(constraints, model.at))
     equal = np.flatnonzero(lower == upper)
-    rows = traced(lambda x: constraint_values(problem, x)[0][equal], model.x)
-    shape = len(equal), len(model.x)
-    return _operator(shape, partial(_forward, rows, model.x), partial(_reverse, rows, model.x))
+    return _operator(model, lambda at: end_to_end(constraint_values(constraints, at))[0][equal])
 
 
-def _operator(shape: tuple[int, int], forward: Callable, backward: Callable) -> LinearOperator:
+def _operator(model: LinearProblem, function: Callable[[Traffic], Array]) -> LinearOperator:
+    """The function's derivative by the unknowns."""
+    rows = traced(function, model.at)
+
     def in_numpy(product: Callable) -> Callable[[np.ndarray], np.ndarray]:
-        return lambda vector: np.asarray(product(floats(np.ravel(vector))))
+        return lambda vector: np.asarray(product(model, rows, floats(np.ravel(vector))))
 
-    return LinearOperator(shape, in_numpy(forward), in_numpy(backward), dtype=float)
+    shape = len(called(rows, model.at)), len(model.x)
+    return LinearOperator(shape, in_numpy(_pushed), in_numpy(_pulled), dtype=float)
 
 
 def _pseudoinverse(gram: Square) -> Square:
@@ -224,7 +228,7 @@ def _pseudoinverse(gram: Square) -> Square:
 
 
 def _dense(
-    problem: Problem, model: LinearModel, free: np.ndarray, equalities: LinearOperator
+    problem: Problem, model: LinearProblem, free: np.ndarray, equalities: LinearOperator
 ) -> Factored:
     if len(free) > _MAX_DENSE_UNKNOWNS:
         raise InputError(
@@ -248,41 +252,31 @@ def _dense(
 
 
 @compiled
-def _hessian(objective: Traced, model: LinearModel) -> Any:
+def _hessian(objective: Traced, model: LinearProblem) -> Any:
     _, product = jax.linearize(jax.grad(objective), model.at)
     return by_column(lambda unit: model.pull(product(model.push(unit))), len(model.x))
 
 
 @compiled
-def _products(product: Traced, model: LinearModel, changes: Array) -> Array:
+def _products(product: Traced, model: LinearProblem, changes: Array) -> Array:
     return jax.lax.map(lambda change: model.pull(product(model.push(change))), changes)
 
 
-@compiled
-def _forward(function: Traced, x: Array, change: Array) -> Array:
-    return jax.jvp(function, (x,), (change,))[1]
+_flow_gradient = compiled(LinearProblem.flow_gradient)
+_pushed, _pulled = compiled(LinearProblem.push_through), compiled(LinearProblem.pull_through)
 
 
 @compiled
-def _reverse(function: Traced, x: Array, weights: Array) -> Array:
-    return jax.vjp(function, x)[1](weights)[0]
-
-
-_flow_gradient = compiled(LinearModel.flow_gradient)
-_pushed, _pulled = compiled(LinearModel.push_through), compiled(LinearModel.pull_through)
+def _trips(model: LinearProblem, change: Any) -> Array:
+    return model.change_of_trips(change)
 
 
 @compiled
-def _trips(model: LinearModel, change: Any) -> Array:
-    return model.change_of_inputs(change)[0]
-
-
-@compiled
-def _through_trips(model: LinearModel, change: Any) -> Array:
+def _through_trips(model: LinearProblem, change: Any) -> Array:
     """The gradient, by a change of the unknowns, of half the sum of squared changes of trips."""
-    return jax.grad(lambda change: jnp.sum(model.change_of_inputs(change)[0] ** 2) / 2)(change)
+    return jax.grad(lambda change: jnp.sum(model.change_of_trips(change) ** 2) / 2)(change)
 
 
 @compiled
-def _flows(model: LinearModel, change: Any) -> Array:
+def _flows(model: LinearProblem, change: Any) -> Array:
     return model.push(change).flow

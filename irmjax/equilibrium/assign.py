@@ -72,8 +72,8 @@ def assign(
         level = level.with_routes(network, demand, level.route_costs_for(network, demand))
         task, result = _solved(Assignment.of(level, network, demand), result, limits)
     if not is_traced(task):
-        return replaced(result, route_costs=level.route_costs)
-    result = replaced(task.differentiable(result), route_costs=level.route_costs)
+        return replaced(task.reported(result), route_costs=level.route_costs)
+    result = replaced(task.reported(task.differentiable(result)), route_costs=level.route_costs)
     if known_to_be_coupled(network.cost, network.n_links):
         return no_derivative(result, InputError, COUPLED)
     return result

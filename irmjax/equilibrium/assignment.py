@@ -8,8 +8,11 @@ from jaxtyping import Array, Int
 
 from irmjax.equilibrium.lower_level import Equilibrium, Linearisation, LowerLevel
 from irmjax.equilibrium.scenarios import single_level
-from irmjax.network.costs import Incentive, Links, Modified, Surcharged, traced_cost
+from irmjax.equilibrium.wardrop.elastic import Elastic
+from irmjax.equilibrium.wardrop.wardrop import SystemOptimum
+from irmjax.network.costs import Incentive, Links, Marginal, Modified, Surcharged, traced_cost
 from irmjax.network.demand import Demand
+from irmjax.network.matrix import Cells
 from irmjax.network.network import Network
 from irmjax.network.schedule import for_this_device
 from irmjax.numerics.arrays import Scalar, first_status, indices, replaced
@@ -45,11 +48,12 @@ class Assignment(HostModule):
     def of(cls, level: LowerLevel, network: Network, demand: Demand) -> "Assignment":
         """Users' functions are read here."""
         network, demand = for_this_device((network, demand))
+        level = level.as_data(demand)
         cost: Any = network.cost
         surcharge: Any = np.zeros(network.n_links)
         if is_own(level) and type(cost) is Surcharged:
             cost, surcharge = cost.cost, cost.surcharge
-        network = network.with_cost(traced_cost(cost, network.n_links))
+        network = network.with_cost(level.perceived(traced_cost(cost, network.n_links)))
         if is_own(level):
             incentive = Incentive.none(network.n_links)
             return cls(Keyed((level, network, demand, surcharge)), incentive, [])
@@ -82,7 +86,7 @@ class Assignment(HostModule):
 
     def solve(self, start: Equilibrium, gap: Scalar, max_rounds: Any) -> Equilibrium:
         # The split is worked out afresh, so leaving it out lets cold and warm solves share their code.
-        start = replaced(start, split=None, proportional=None, route_costs=None)
+        start = replaced(start, split=None, proportional=None, route_costs=None, trips_made=None)
         if not (self._is_long and is_eager((self, start, gap, max_rounds)) and max_rounds > 0):
             return self._solve(start, gap, max_rounds)
         # A loading's rounds are far longer, and its first only measures the start.
@@ -122,6 +126,24 @@ class Assignment(HostModule):
     @compiled
     def differentiable(self, solved: Equilibrium) -> Equilibrium:
         return self.level.differentiable(self.network, self.demand, solved)
+
+    def reported(self, solved: Equilibrium) -> Equilibrium:
+        """With the trips that are made, and with the links' own costs in place of perceived ones."""
+        if not is_variant(self.level):
+            return solved
+        cost, made = self._cost_and_trips(solved.flow, solved.pair_time)
+        return replaced(solved, cost=cost, trips_made=made)
+
+    @compiled
+    def _cost_and_trips(self, flow: Links, pair_time: Cells) -> tuple[Links, Cells | None]:
+        _, network, demand, surcharge = self.parts.value
+        own = network.cost.cost if isinstance(network.cost, Marginal) else network.cost
+        return own(flow) + surcharge, self.level.trips_made(demand.trips, pair_time)
+
+
+def is_variant(level: LowerLevel) -> bool:
+    """Whether Wardrop's conditions hold for other trips or other costs than were given."""
+    return isinstance(single_level(level), Elastic | SystemOptimum)
 
 
 def share_done(reached: float, gap: float) -> float:

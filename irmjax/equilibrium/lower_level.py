@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from irmjax.errors import InputError
-from irmjax.network.costs import Links, Surcharged
+from irmjax.network.costs import LinkCost, Links, Surcharged
 from irmjax.network.demand import Demand
 from irmjax.network.matrix import Cells
 from irmjax.network.network import Network
@@ -38,6 +38,7 @@ class Equilibrium(Displayed, SplitFlows):
         routes: whatever else the solver keeps for a warm start.
         split: with classes or turns, what `class_flow` and `turn_flow` are read from.
         route_costs: under logit, the costs at which its routes were chosen.
+        trips_made: under `Elastic`, per cell.
     """
 
     flow: Links
@@ -50,6 +51,7 @@ class Equilibrium(Displayed, SplitFlows):
     split: PerWay | None = None
     proportional: Any = None
     route_costs: Any = None
+    trips_made: Any = None
 
     @property
     def converged(self) -> Array:
@@ -125,6 +127,18 @@ class LowerLevel(eqx.Module):
 
     def check(self, network: Network, demand: Demand) -> None:
         """Refuse a network or demand that this lower level cannot take."""
+
+    def as_data(self, demand: Demand) -> "LowerLevel":
+        """With any functions that it was given traced, as they are now."""
+        return self
+
+    def perceived(self, cost: LinkCost) -> LinkCost:
+        """The link costs by which routes are chosen."""
+        return cost
+
+    def trips_made(self, trips: Cells, pair_time: Cells) -> Cells | None:
+        """None if all trips are made."""
+        return None
 
     def check_scenarios(self, n_scenarios: int) -> None:
         """Refuse this number of scenarios, if the level holds data for another."""

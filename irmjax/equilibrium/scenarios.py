@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from irmjax.equilibrium.lower_level import Derivative, Equilibrium, Linearisation, LowerLevel
-from irmjax.network.costs import Links
+from irmjax.network.costs import LinkCost, Links
 from irmjax.network.joined import JoinedNetwork
 from irmjax.network.matrix import Cells
 from irmjax.network.ways import Flows
@@ -26,6 +26,9 @@ class EachScenario(LowerLevel):
     rough = property(lambda self: self.level.rough)  # type: ignore[assignment]
     knows_routes = property(lambda self: self.level.knows_routes)  # type: ignore[assignment]
     route_costs = property(lambda self: self.level.route_costs)  # type: ignore[assignment]
+
+    def perceived(self, cost: LinkCost) -> LinkCost:
+        return self.level.perceived(cost)
 
     def is_stale(self, network: Any, demand: Any, cost: Links) -> Any:
         rows = cost.reshape(len(network.index.names), -1)

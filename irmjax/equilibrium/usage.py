@@ -78,6 +78,7 @@ class Usage(eqx.Module):
             level = replaced(level, always_splits=True)
         solved = assign(network, demand, equilibrium=level, **options)
         level = level.with_routes(network, demand, solved.route_costs)
+        demand = demand if solved.trips_made is None else demand.with_trips(solved.trips_made)
         return cls(Assignment.of(level, network, demand), solved)
 
     def select(self, ways: Iterable[int]) -> Selection:

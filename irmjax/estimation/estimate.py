@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from irmjax.equilibrium.assignment import is_variant
 from irmjax.equilibrium.scenarios import single_level
 from irmjax.equilibrium.wardrop.wardrop import Wardrop
 from irmjax.errors import InputError
@@ -83,9 +84,13 @@ def _check(problem: Any) -> None:
         )
     if is_traced(problem):
         raise InputError("estimate works only outside jit, vmap and grad: there, use adjust")
+    if problem.traffic_constraints:
+        raise InputError("estimate takes no constraints on traffic: use adjust")
     parts = weighted_parts(problem.objective)
     usual = all(weight == 1 and _is_default(term, problem) for weight, term in parts)
-    is_wardrop = isinstance(single_level(problem.equilibrium), Wardrop)
+    is_wardrop = isinstance(level := single_level(problem.equilibrium), Wardrop) and not is_variant(
+        level
+    )
     if not (usual and is_wardrop and problem.unknowns is None):
         raise InputError(
             "estimate chooses the objective, the unknowns and the equilibrium itself: give it "

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 import jax.numpy as jnp
 
+from irmjax.equilibrium.assignment import is_variant
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.equilibrium.wardrop.wardrop import Wardrop, in_canonical_order
 from irmjax.errors import InputError
@@ -151,7 +152,7 @@ def why_not_paper_formulation(problem: Problem) -> str | None:
     cells, links = problem.prior.n_cells, problem.network.n_links
     if scenario_names(problem.network):
         return "the paper formulation does not take scenarios"
-    if not isinstance(problem.equilibrium, Wardrop):
+    if not isinstance(problem.equilibrium, Wardrop) or is_variant(problem.equilibrium):
         return "the paper formulation is that of Wardrop's equilibrium alone"
     if problem.network.layout is not None:
         return "the paper formulation takes neither classes nor turns"

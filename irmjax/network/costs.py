@@ -54,6 +54,18 @@ class Surcharged(eqx.Module):
         return self.cost(flow) + self.surcharge
 
 
+class Marginal(eqx.Module):
+    """What one more vehicle on each link adds to the total cost of all."""
+
+    cost: LinkCost
+
+    def __call__(self, flow: Links) -> Links:
+        # A root-like cost has an infinite slope at exactly zero.
+        at = flow + frozen(jnp.maximum(_LEAST_SLOPE_FLOW - flow, 0))
+        cost, pull = jax.vjp(self.cost, at)
+        return cost + pull(at)[0]
+
+
 class Incentive(NamedTuple):
     """What a strategy changes in the costs that drivers see. Zeros change no digit.
 

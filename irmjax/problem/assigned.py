@@ -147,12 +147,7 @@ def _pulled_back(
     jacobian = response.jacobian(
         x, solved, data, jnp.maximum(_GRADIENT_TOLERANCE, solved.relative_gap)
     )
-
-    def pull(row: Vector) -> tuple[Vector, Inputs]:
-        by_inputs = jacobian.to_inputs(row)
-        return jacobian.from_inputs(by_inputs), by_inputs
-
-    pulled, (by_trips, by_cost) = jax.lax.map(pull, jnp.stack(rows))
+    pulled, (by_trips, by_cost) = jax.lax.map(jacobian.pull_with_inputs, jnp.stack(rows))
     return pulled, (by_trips[0], by_cost[0])
 
 

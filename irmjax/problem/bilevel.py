@@ -9,7 +9,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from irmjax.equilibrium.assignment import is_variant
 from irmjax.equilibrium.lower_level import Equilibrium
+from irmjax.equilibrium.wardrop.elastic import Elastic
 from irmjax.network.costs import Incentive
 from irmjax.numerics.arrays import Scalar, replaced
 from irmjax.numerics.cg import Vector
@@ -41,6 +43,7 @@ class Bilevel(HostModule):
     constant: Any
     pool: Any
     smooth: bool = eqx.field(static=True)
+    is_variant: bool = eqx.field(static=True)
     error_per_gap: float = eqx.field(static=True)
     rough_tolerance: float = eqx.field(static=True)
 
@@ -53,7 +56,7 @@ class Bilevel(HostModule):
         self.weight, self.constant = np.ones(()) * weight, np.zeros(()) + constant
         level = problem.equilibrium
         self.smooth, self.error_per_gap = level.smooth, level.error_per_gap
-        self.rough_tolerance = level.rough
+        self.rough_tolerance, self.is_variant = level.rough, is_variant(level)
 
     def on_host(self) -> "Bilevel":
         """With all arrays on the device, and those that the bookkeeping reads in NumPy too."""
@@ -81,11 +84,12 @@ class Bilevel(HostModule):
     def blank_result(self, x: Vector, max_iterations: int) -> Adjustment:
         at = self.response.assignment(x)
         unknown, layout = xp.full(at.network.n_links, xp.nan, float), at.network.layout
+        no_times = xp.full(at.demand.n_cells, xp.nan, float)
         return Adjustment(
             demand=fetched(at.demand.trips),
             flow=unknown,
             cost=unknown,
-            pair_time=xp.full(at.demand.n_cells, xp.nan, float),
+            pair_time=no_times,
             objective=xp.array(xp.inf, float),
             relative_gap=xp.array(xp.nan, float),
             status=xp.int32(Status.RUNNING),
@@ -97,6 +101,8 @@ class Bilevel(HostModule):
             split=None if layout is None else xp.full(layout.allowed.shape, xp.nan, float),
             failed_restarts=xp.int32(0),
             route_costs=fetched(at.level.route_costs),
+            multipliers=[xp.zeros(shape) for shape in self.F.limit_shapes] or None,
+            trips_made=no_times if isinstance(at.level, Elastic) else None,
         )
 
     def answer_at(
@@ -105,8 +111,11 @@ class Bilevel(HostModule):
         """The result, holding this point."""
         unknowns, response = self.unknowns(x), self.response
         trips = unknowns if response.x_is_demand else response.assignment(x).demand.trips
+        if self.is_variant:
+            solved = response.assignment(x).reported(solved)
         return replaced(
             result,
+            trips_made=solved.trips_made,
             demand=fetched(trips),
             flow=solved.flow,
             split=solved.split,

@@ -1,15 +1,18 @@
 """Where x may lie. It holds the unknowns in canonical order, then one slack for each constraint."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from irmjax.errors import InputError
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.order import Order
 from irmjax.numerics.region import ON_BOUND, Region
+from irmjax.problem.constraints import constraint_values, end_to_end
 from irmjax.problem.problem import Problem
+from irmjax.problem.traffic import Traffic
 from irmjax.staging.closures import Traced, traced, vector
 from irmjax.staging.host import HostModule, xp
 from irmjax.staging.stages import compiled, stage
@@ -33,10 +36,7 @@ class FeasibleSet(HostModule):
     def __init__(self, problem: Problem) -> None:
         self.n_unknowns, self.constraints = len(problem.lower), None
         if problem.constraints:
-            self.constraints = traced(
-                lambda x: constraint_values(problem, problem.order.unsort(x)),
-                vector(self.n_unknowns),
-            )
+            self.constraints = traced(partial(_on_unknowns, problem), vector(self.n_unknowns))
         given = problem.start, problem.lower, problem.upper, problem.scale
         self.lower, self.upper, self.scale = _limits(problem.order, self.constraints, *given)
 
@@ -114,16 +114,8 @@ def _limits(order: Order, constraints: Traced | None, *given: Vector) -> list[Ve
     return [jnp.concatenate(pair) for pair in zip(limits, of_slacks, strict=True)]
 
 
-def constraint_values(problem: Problem, unknowns: Vector) -> tuple[Vector, ...]:
-    """All constraints' values, lower limits and upper limits, for unknowns in the user's order."""
-    parts = []
-    trips, values = problem.inputs(unknowns)[1].trips, problem.values(unknowns)
-    for number, constraint in enumerate(problem.constraints, 1):
-        value = jnp.asarray(constraint.function(trips, values), float)
-        limits = constraint.lower, constraint.upper
-        if wrong := [x.shape for x in limits if x.shape not in ((), value.shape)]:
-            raise InputError(
-                f"constraint {number} has values of shape {value.shape}, but limits of {wrong[0]}"
-            )
-        parts.append([jnp.broadcast_to(x, value.shape).ravel() for x in (value, *limits)])
-    return tuple(jnp.concatenate(column) for column in zip(*parts, strict=True))
+def _on_unknowns(problem: Problem, x: Vector) -> tuple[Vector, ...]:
+    """The constraints' values, lower limits and upper limits. They read no flows or costs."""
+    x, unread = problem.order.unsort(x), jnp.zeros(0)
+    given = Traffic(problem.inputs(x)[1].trips, unread, unread, unread, problem.values(x))
+    return end_to_end(constraint_values(problem.constraints, given))[:3]

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from irmjax.errors import InputError
 from irmjax.numerics.arrays import Scalar, ratio
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.grouping import noise
+from irmjax.problem.constraints import end_to_end
 from irmjax.problem.feasible import FeasibleSet
 from irmjax.problem.problem import Problem
 from irmjax.problem.terms import peeled
@@ -28,21 +30,36 @@ _FRACTIONS = 1.0, 0.25, 0.02, 1e-3
 _LIGHT = 1e-3
 
 
+class Augmentation(NamedTuple):
+    """For each constraint on traffic, its multiplier and the weight of its penalty."""
+
+    multipliers: Vector
+    penalty: Vector
+
+
 class Objective(HostModule):
-    """The user's objective less any weight or constant on the whole, so that not even rounding sees those."""
+    """The user's objective less any weight or constant on the whole, so that not even rounding sees those.
+
+    With constraints on traffic, which `limits` evaluates, it is their augmented Lagrangian.
+    """
 
     function: Traced
+    limits: Traced | None
+    augmentation: Augmentation | None
     declared_curvature: Traced
     sizes: tuple[int, int, int] = eqx.field(static=True)
     reads_pair_time: bool = eqx.field(static=True)
+    limit_shapes: tuple[tuple[int, ...], ...] = eqx.field(default=(), static=True)
 
     def __init__(self, problem: Problem) -> None:
         orders = problem.order, problem.network.flow_order, problem.prior.order
         core = peeled(problem.objective)[1]
 
+        def as_given(parts: tuple[Vector, ...]) -> list[Vector]:
+            return [order.unsort(part) for order, part in zip(orders, parts, strict=True)]
+
         def value(*parts: Vector) -> Scalar:
-            point = (order.unsort(part) for order, part in zip(orders, parts, strict=True))
-            if (found := jnp.asarray(core(problem.traffic(*point)), float)).shape:
+            if (found := jnp.asarray(core(problem.traffic(*as_given(parts))), float)).shape:
                 raise InputError(
                     f"the objective must return one number, not an array of shape {found.shape}"
                 )
@@ -57,12 +74,36 @@ class Objective(HostModule):
         self.sizes = len(orders[0].rank), len(orders[1].rank), len(orders[2].rank)
         self.function = traced(value, *map(vector, self.sizes))
         self.declared_curvature = traced(curvature, vector(self.sizes[0]))
-        self.reads_pair_time = self.function.reads(2)
+        self.reads_pair_time, self.limits, self.augmentation = self.function.reads(2), None, None
+        if problem.traffic_constraints:
+            shapes = [*map(vector, self.sizes)]
+            self.limits = traced(lambda *parts: problem.limited(*as_given(parts)), *shapes)
+            self.reads_pair_time |= self.limits.reads(2)
+            found = jax.eval_shape(lambda *parts: problem.limited(*parts), *shapes)
+            self.limit_shapes = tuple(own[0].shape for own in found)
+            self.augmentation = Augmentation(*np.zeros((2, sum(own[0].size for own in found))))
 
     def __call__(self, x: Vector, y: Vector) -> Scalar:
+        value = self.function(*self._parts(x, y))
+        if self.augmentation is None:
+            return value
+        (values, lower, upper, _), (multipliers, penalty) = self.limited(x, y), self.augmentation
+        shifted = values + ratio(multipliers, penalty)
+        beyond = xp.maximum(shifted - upper, 0) + xp.minimum(shifted - lower, 0)
+        return value + penalty @ beyond**2 / 2
+
+    def limited(self, x: Vector, y: Vector) -> tuple[Vector, ...]:
+        """The values of the constraints on traffic, their lower and upper limits and tolerances."""
+        assert self.limits is not None
+        return end_to_end(self.limits(*self._parts(x, y)))
+
+    def _parts(self, x: Vector, y: Vector) -> tuple[Vector, ...]:
         n_unknowns, n_flows, n_cells = self.sizes
-        pair_time = y[n_flows:] if self.reads_pair_time else xp.zeros(n_cells)
-        return self.function(x[:n_unknowns], y[:n_flows], pair_time)
+        return (
+            x[:n_unknowns],
+            y[:n_flows],
+            y[n_flows:] if self.reads_pair_time else xp.zeros(n_cells),
+        )
 
 
 class Scaling(NamedTuple):

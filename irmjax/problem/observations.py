@@ -91,6 +91,8 @@ class Observations(eqx.Module):
         return self.offset + self.totals_in(traffic)
 
     def totals_in(self, traffic: Traffic) -> Values:
+        if self.source == "demand" and traffic.trips_made is not None:
+            return self.totals(traffic.trips_made)
         return self.totals(getattr(traffic, "flows" if self.source == "flow" else self.source))
 
     def totals(self, values: Array | np.ndarray) -> Values:

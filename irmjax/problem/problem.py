@@ -10,6 +10,8 @@ import numpy as np
 
 from irmjax.equilibrium.assign import lower_level
 from irmjax.equilibrium.lower_level import LowerLevel
+from irmjax.equilibrium.scenarios import EachScenario, single_level
+from irmjax.equilibrium.wardrop.elastic import Elastic
 from irmjax.errors import InputError, some_of
 from irmjax.network.costs import COUPLED, known_to_be_coupled
 from irmjax.network.demand import Demand
@@ -20,13 +22,13 @@ from irmjax.network.ways import Flows, parted
 from irmjax.numerics.arrays import Scalar, is_traced, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.order import Order
-from irmjax.problem.constraints import Constraint, as_constraint
+from irmjax.problem.constraints import Constraint, as_constraint, constraint_values
 from irmjax.problem.demand_unknowns import cell_limits, cell_spread
 from irmjax.problem.misfits import LeastSquares
 from irmjax.problem.observations import Observations, observations_in
 from irmjax.problem.priors import GaussianPrior, UnknownsPrior
 from irmjax.problem.terms import ObjectiveFunction, Sum, Term, as_term
-from irmjax.problem.ties import level_for
+from irmjax.problem.ties import level_for, splits_ties, splitting
 from irmjax.problem.traffic import Traffic
 from irmjax.problem.unknowns import Unknowns, applied, as_unknowns, flat
 from irmjax.staging.closures import traced, vector
@@ -47,7 +49,7 @@ class Problem(eqx.Module):
             empty cells; `Demand.seeded` lets empty ones grow.
         equilibrium: `Wardrop()`, the default, `Logit`, or a `LowerLevel` of your own.
         unknowns: what may change, if not the cells: `Unknowns`, or a dict of them.
-        constraints: a `Constraint`, observations of trips that are to hold exactly, or a list.
+        constraints: a `Constraint`, observations that are to hold, or a list of those.
 
     Attributes:
         start, lower, upper, scale: per unknown, its prior value, bounds and spread. The unknowns
@@ -63,6 +65,7 @@ class Problem(eqx.Module):
     equilibrium: LowerLevel
     unknowns: Unknowns | None
     constraints: tuple[Constraint, ...]
+    traffic_constraints: tuple[Constraint, ...]
 
     def __init__(
         self,
@@ -83,7 +86,9 @@ class Problem(eqx.Module):
         self.equilibrium = lower_level(equilibrium, network, prior)
         self.unknowns = own = None if unknowns is None else as_unknowns(unknowns)
         listed = constraints if isinstance(constraints, Sequence) else [constraints]
-        self.constraints = tuple(map(as_constraint, listed))
+        listed = [as_constraint(x, not isinstance(self.equilibrium, Elastic)) for x in listed]
+        self.constraints = tuple(x for x in listed if not x.reads_traffic)
+        self.traffic_constraints = tuple(x for x in listed if x.reads_traffic)
         limits = lower_factor, upper_factor, lower, upper, frozen
         if own is None:
             self.lower, self.upper = cell_limits(prior, *limits)
@@ -143,9 +148,26 @@ class Problem(eqx.Module):
             return self.network, self.prior.with_trips(x)
         return applied(self.unknowns.apply, self.values(self.vector(x)), self.network, self.prior)
 
+    def equilibrium_at(self, x: Any) -> LowerLevel:
+        """The lower level that these unknowns give, to go with their `inputs`."""
+        if self.unknowns is None or self.unknowns.equilibrium is None:
+            return self.equilibrium
+        given = single_level(self.equilibrium)
+        level = self.unknowns.equilibrium(self.values(self.vector(x)), given)
+        if type(level) is not type(given):
+            raise InputError(
+                f"the unknowns' `equilibrium` must return a {type(given).__name__}, as the problem "
+                f"has, not a {type(level).__name__}"
+            )
+        level = splitting(level) if splits_ties(given) else level
+        return level if given is self.equilibrium else EachScenario(level)
+
     def traffic(self, x: Vector, flows: Flows, pair_time: Cells) -> Traffic:
         (network, demand), (flow, split) = self.inputs(x), parted(self.network, flows)
-        return Traffic(demand.trips, flow, network.cost(flow), pair_time, self.values(x), split)
+        made = self.equilibrium_at(x).trips_made(demand.trips, pair_time)
+        return Traffic(
+            demand.trips, flow, network.cost(flow), pair_time, self.values(x), split, made
+        )
 
     def value(self, demand: Vector, flow: Flows, pair_time: Cells) -> Scalar:
         """The objective F. With `unknowns`, the first argument holds those.
@@ -154,9 +176,13 @@ class Problem(eqx.Module):
         """
         return self.objective(self.traffic(self.vector(demand), flow, pair_time))
 
+    def limited(self, x: Vector, flows: Flows, pair_time: Cells) -> list[tuple[Any, ...]]:
+        """`constraint_values`, of the constraints on traffic."""
+        return constraint_values(self.traffic_constraints, self.traffic(x, flows, pair_time))
+
     def reads(self) -> tuple[bool, bool]:
-        """Whether the objective may depend on flows, and whether on pair times."""
-        function = traced(self.value, *self._shapes())
+        """Whether the objective or a constraint may depend on flows, and whether on pair times."""
+        function = traced(lambda *at: (self.value(*at), self.limited(*at)), *self._shapes())
         return function.reads(1), function.reads(2)
 
     def _shapes(self) -> list[jax.ShapeDtypeStruct]:
@@ -164,7 +190,7 @@ class Problem(eqx.Module):
         return [vector(size) for size in sizes]
 
     def _check(self) -> None:
-        for seen in self.observations:
+        for seen in observations_in((self.objective, self.traffic_constraints)):
             if seen.scenarios != scenario_names(self.network):
                 raise InputError(
                     f"the {seen.kind}s are not of this network's scenarios: a problem on Scenarios "

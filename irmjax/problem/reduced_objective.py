@@ -18,6 +18,7 @@ from irmjax.numerics.cg import Vector
 from irmjax.problem.assigned import Assigned, Request, assign_at, linearised_at
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import starting_equilibrium
 from irmjax.problem.terms import weighted_parts
 from irmjax.problem.traffic import Traffic
 from irmjax.staging.closures import is_own, traced, vector
@@ -41,7 +42,7 @@ class ReducedObjective:
     """
 
     def __init__(self, problem: Problem, gap: float = 1e-10) -> None:
-        if problem.constraints:
+        if problem.constraints or problem.traffic_constraints:
             raise InputError(
                 "a ReducedObjective has bounds but no constraints: build the problem without them, "
                 "and give them to your optimiser"
@@ -50,7 +51,7 @@ class ReducedObjective:
         self.start, self.lower, self.upper, self.scale = map(np.array, given)
         self.bounds = scipy.optimize.Bounds(self.lower, self.upper)
         self._gap = floats(max(gap, problem.equilibrium.finest_gap(problem.network)))
-        self._at_start = assign(*problem.inputs(problem.start), equilibrium=problem.equilibrium)
+        self._at_start = starting_equilibrium(problem)
         # Under `jit` the route store cannot grow.
         prior = fitted_room(problem.prior, self._at_start).with_room(2)
         self._problem = replaced(problem, prior=prior)
@@ -64,7 +65,7 @@ class ReducedObjective:
 
     def equilibrium(self, x: Any) -> Equilibrium:
         """The traffic that these unknowns give."""
-        inputs, level = self._problem.inputs(x), self._problem.equilibrium
+        inputs, level = self._problem.inputs(x), self._problem.equilibrium_at(x)
         return assign(*inputs, equilibrium=level, gap=self._gap, warm_start=self._at_start)
 
     def value_and_gradient(self, x: Any) -> tuple[float, Float[np.ndarray, " unknowns"]]:
@@ -95,13 +96,13 @@ class ReducedObjective:
         """The problem as the methods see it, and its start. They are kept while nothing changes."""
         identity, (known, known_identity, read) = _of_users_code(problem), self._last_read
         if known is not problem or known_identity != identity:
-            model, level = Bilevel(problem), problem.equilibrium
+            model, level = Bilevel(problem), problem.equilibrium_at(problem.start)
             solved = assign(
                 *problem.inputs(problem.start), equilibrium=level, warm_start=self._at_start
             )
             with on_host():
                 model = model.on_host()
-                start = replaced(solved, route_costs=None)
+                start = replaced(solved, route_costs=None, trips_made=None)
                 read = model, linearised_at(model, model.point(floats(self.start)), start)
             self._last_read = problem, identity, read
         return read
@@ -117,11 +118,11 @@ def _of_users_code(problem: Problem) -> Hashable:
 
         def values(x: Vector, flows: Vector, pair_time: Vector) -> list:
             flow, split = parted(network, flows)
-            traffic = Traffic(pair_time, flow, flow, pair_time, problem.values(x), split)
+            traffic = Traffic(pair_time, flow, flow, pair_time, problem.values(x), split, pair_time)
             return [term(traffic) for term in terms]
 
         identities.append(traced(values, x, *map(vector, sizes)).identity())
     if not is_own((problem.unknowns, network.cost, problem.equilibrium)):
-        inputs = traced(lambda x: Assignment.of(problem.equilibrium, *problem.inputs(x)), x)
+        inputs = traced(lambda x: Assignment.of(problem.equilibrium_at(x), *problem.inputs(x)), x)
         identities.append(inputs.identity())
     return tuple(identities)

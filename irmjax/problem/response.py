@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+from jaxtyping import Array, Int
 
 from irmjax.equilibrium.assignment import Assignment
 from irmjax.equilibrium.lower_level import Derivative, Equilibrium
@@ -19,6 +20,7 @@ from irmjax.numerics.arrays import replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.order import Order
 from irmjax.problem.problem import Problem
+from irmjax.problem.result import Adjustment
 from irmjax.staging.closures import Traced, is_own, traced, vector
 from irmjax.staging.host import HostModule, xp
 
@@ -29,15 +31,14 @@ Inputs = tuple[Cells, Links]
 class Jacobian(NamedTuple):
     """J = ∂y*/∂x, as the products Jp and Jᵀq.
 
-    Jᵀq is `from_inputs(to_inputs(q))`, by way of a gradient by the trips and the link costs.
+    Jᵀq is found by way of a gradient by the trips and the link costs, which `pull_with_inputs` also gives.
     """
 
     push: Callable[[Vector], Vector]
-    to_inputs: Callable[[Vector], Inputs]
-    from_inputs: Callable[[Inputs], Vector]
+    pull_with_inputs: Callable[[Vector], tuple[Vector, Inputs]]
 
     def pull(self, row: Vector) -> Vector:
-        return self.from_inputs(self.to_inputs(row))
+        return self.pull_with_inputs(row)[0]
 
 
 class Response(HostModule):
@@ -47,6 +48,7 @@ class Response(HostModule):
     flow_order: Order
     cell_order: Order
     incentive: Incentive | None
+    of_level: Int[Array, " some"] | None
     n_unknowns: int = eqx.field(static=True)
     n_links: int = eqx.field(static=True)
     with_times: bool = eqx.field(static=True)
@@ -54,19 +56,23 @@ class Response(HostModule):
 
     def __init__(self, problem: Problem, with_times: bool) -> None:
         def assignment(x: Vector) -> Assignment:
-            return Assignment.of(problem.equilibrium, *problem.inputs(problem.order.unsort(x)))
+            x = problem.order.unsort(x)
+            return Assignment.of(problem.equilibrium_at(x), *problem.inputs(x))
 
         self.n_unknowns, self.with_times = len(problem.lower), with_times
         self.n_links, self.x_is_demand = problem.network.n_links, problem.unknowns is None
         self.flow_order, self.cell_order = problem.network.flow_order, problem.prior.order
         self.inputs = traced(assignment, vector(self.n_unknowns))
-        self.incentive = Incentive.none(self.n_links) if is_own(problem.equilibrium) else None
+        is_ours = is_own(problem.equilibrium.as_data(problem.prior))
+        self.incentive = Incentive.none(self.n_links) if is_ours else None
+        places = problem.unknowns and problem.unknowns.of_level
+        self.of_level = None if places is None else problem.order.rank[places]
 
     def assignment(self, x: Vector) -> Assignment:
         found = self.inputs.unfetched(x if len(x) == self.n_unknowns else x[: self.n_unknowns])
         return replaced(found, incentive=self.incentive)
 
-    def y(self, solved: Equilibrium) -> Vector:
+    def y(self, solved: Equilibrium | Adjustment) -> Vector:
         return self._joined(solved.flows, solved.pair_time)
 
     def expecting(self, start: Equilibrium, y: Vector) -> Equilibrium:
@@ -75,13 +81,27 @@ class Response(HostModule):
 
     def on_links(self, y: Vector) -> Links:
         """The entries for link flows, in the user's order."""
-        return self._parted(y)[0][: self.n_links]
+        return self.parted(y)[0][: self.n_links]
 
     def jacobian(self, x: Vector, solved: Equilibrium, data: Any, tolerance: Any) -> Jacobian:
         """`data` is the equilibrium's linearisation."""
         at = self.assignment(x)
         derivative = at.level.derivative(at.network, at.demand, solved, data, tolerance)
-        return self.chained(x, solved, derivative)
+        chained, places = self.chained(x, solved, derivative), self.of_level
+        if places is None:
+            return chained
+
+        # A lower level has few parameters, so their columns of J are worked out whole.
+        def y_at(parameters: Vector) -> Vector:
+            return self.y(self.assignment(x.at[places].set(parameters)).differentiable(solved))
+
+        columns = jax.jacfwd(y_at)(x[places])
+
+        def pull(row: Vector) -> tuple[Vector, Inputs]:
+            by_x, by_inputs = chained.pull_with_inputs(row)
+            return by_x.at[places].set(row @ columns), by_inputs
+
+        return Jacobian(lambda p: chained.push(p.at[places].set(0)) + columns @ p[places], pull)
 
     def chained(self, x: Vector, solved: Equilibrium, derivative: Derivative) -> Jacobian:
         """The lower level's derivative, after that of trips and link costs by x."""
@@ -93,11 +113,12 @@ class Response(HostModule):
             return at.demand.trips, at.network.cost(solved.flow)
 
         forward = jax.linearize(trips_and_costs, x)[1]
-        return Jacobian(
-            lambda p: self._joined(*derivative.push(*forward(p))),
-            lambda q: tuple(derivative.pull(*self._parted(q))),  # type: ignore[arg-type,return-value]
-            lambda by_inputs: jax.linear_transpose(forward, x)(by_inputs)[0],
-        )
+
+        def pull(row: Vector) -> tuple[Vector, Inputs]:
+            by_trips, by_cost = derivative.pull(*self.parted(row))
+            return jax.linear_transpose(forward, x)((by_trips, by_cost))[0], (by_trips, by_cost)
+
+        return Jacobian(lambda p: self._joined(*derivative.push(*forward(p))), pull)
 
     def _joined(self, flows: Flows, pair_time: Cells) -> Vector:
         flows = self.flow_order.sort(flows)
@@ -105,7 +126,7 @@ class Response(HostModule):
             return flows
         return xp.concatenate([flows, self.cell_order.sort(pair_time)])
 
-    def _parted(self, y: Vector) -> tuple[Flows, Cells | None]:
+    def parted(self, y: Vector) -> tuple[Flows, Cells | None]:
         n_flows = len(self.flow_order.rank)
         pair_time = self.cell_order.unsort(y[n_flows:]) if self.with_times else None
         return self.flow_order.unsort(y[:n_flows]), pair_time

@@ -26,7 +26,7 @@ from irmjax.status import Stall, Status
 PerIteration = Float[Array, " iterations"]
 Shapes = dict[str, tuple[int, ...]]
 
-_ANSWER = "demand", "flow", "cost", "pair_time", "objective", "relative_gap", "unknowns", "split"
+_ANSWER = "demand flow cost pair_time objective relative_gap unknowns split trips_made".split()
 
 
 class History(HostModule):
@@ -70,6 +70,8 @@ class Adjustment(Displayed, SplitFlows):
     `unknowns` holds the values of the problem's `Unknowns`, if it has any. `failed_restarts`
     counts the restarts that met a point which could not be assigned or evaluated. Under logit,
     `route_costs` are the costs at which its routes were chosen; see `Problem.with_routes`.
+    Under `Elastic` there are the `trips_made`. `multipliers` has an array for each `Constraint`
+    on traffic, with the fall in the objective for each unit by which its limit is raised.
     """
 
     demand: Cells
@@ -87,6 +89,8 @@ class Adjustment(Displayed, SplitFlows):
     split: PerWay | None = None
     failed_restarts: Any = 0
     route_costs: Any = None
+    trips_made: Any = None
+    multipliers: Any = None
 
     @property
     def converged(self) -> Array:
@@ -94,7 +98,7 @@ class Adjustment(Displayed, SplitFlows):
 
     @property
     def traffic(self) -> Traffic:
-        return Traffic(self.demand, self.flow, self.cost, self.pair_time, self.unknowns, self.split)
+        return _traffic(self.demand, self, self.unknowns)
 
     @property
     def message(self) -> str:
@@ -149,12 +153,17 @@ def traffic_of(problem: Problem, solved: Adjustment | Equilibrium | Traffic) -> 
     if isinstance(solved, Adjustment):
         return solved.traffic
     trips, values = problem.inputs(problem.start)[1].trips, problem.values(problem.start)
-    return Traffic(trips, solved.flow, solved.cost, solved.pair_time, values, solved.split)
+    return _traffic(trips, solved, values)
+
+
+def _traffic(trips: Cells, solved: Adjustment | Equilibrium, values: Any) -> Traffic:
+    on_network = solved.flow, solved.cost, solved.pair_time
+    return Traffic(trips, *on_network, values, solved.split, solved.trips_made)
 
 
 def starting_equilibrium(problem: Problem) -> Equilibrium:
     """The equilibrium before any adjustment."""
-    return assign(*problem.inputs(problem.start), equilibrium=problem.equilibrium)
+    return assign(*problem.inputs(problem.start), equilibrium=problem.equilibrium_at(problem.start))
 
 
 def objective_of(problem: Problem, traffic: Traffic) -> float:

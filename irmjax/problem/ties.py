@@ -1,14 +1,16 @@
 """Giving one answer where an objective reads a flow that Wardrop's equilibrium leaves open."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from irmjax.equilibrium.lower_level import LowerLevel
 from irmjax.equilibrium.scenarios import EachScenario, single_level
-from irmjax.equilibrium.wardrop.wardrop import Wardrop
+from irmjax.equilibrium.wardrop.wardrop import is_wardrop
 from irmjax.network.demand import Demand
 from irmjax.network.joined import each_scenario
 from irmjax.network.network import Network
@@ -38,8 +40,8 @@ def level_for_counts(
     return _splitting_if_read(level, network, demand, weights)
 
 
-def splitting(level: LowerLevel) -> LowerLevel:
-    split = replaced(single_level(level), always_splits=True)
+def splitting(level: LowerLevel, splits: bool = True) -> LowerLevel:
+    split = replaced(single_level(level), always_splits=splits)
     return EachScenario(split) if isinstance(level, EachScenario) else split
 
 
@@ -48,8 +50,7 @@ def splits_ties(level: LowerLevel) -> bool:
 
 
 def leaves_ties_open(level: LowerLevel, network: Network) -> bool:
-    is_wardrop = type(single_level(level)) is Wardrop
-    return is_wardrop and not splits_ties(level) and network.layout is None
+    return is_wardrop(single_level(level)) and not splits_ties(level) and network.layout is None
 
 
 def _splitting_if_read(
@@ -73,7 +74,8 @@ def _splitting_if_read(
 def _weights(problem: Any) -> Iterator[Any]:
     """For each term that reads flows, a typical gradient by them."""
     n_links, n_cells = problem.network.n_links, problem.prior.n_cells
-    for _, term in weighted_parts(problem.objective):
+    terms: list[Any] = [term for _, term in weighted_parts(problem.objective)]
+    for term in terms + [partial(_mixed, x) for x in problem.traffic_constraints]:
         if isinstance(term, Misfit) and type(term).__module__.startswith("irmjax."):
             if term.observations.source == "flow":
                 yield _of_members(term.observations, n_links)
@@ -90,6 +92,11 @@ def _weights(problem: Any) -> Iterator[Any]:
             with jax.ensure_compile_time_eval():
                 found = [called(gradient, size * _uneven(n_links)) for size in (1.0, 1e3, 1e6)]
             yield from found
+
+
+def _mixed(constraint: Any, traffic: Any) -> Any:
+    values = jnp.ravel(constraint.function(traffic))
+    return _uneven(len(values)) @ values
 
 
 def _of_members(seen: Observations, n_links: int) -> Any:

@@ -14,7 +14,8 @@ class Traffic(eqx.Module, SplitFlows):
     """Trips and their mean cost per cell; flow and generalised cost per link.
 
     `unknowns` holds the values of the problem's `Unknowns`, if it has any. With classes or turns,
-    `flow` is in car equivalents, and `class_flow` and `turn_flow` are in vehicles.
+    `flow` is in car equivalents, and `class_flow` and `turn_flow` are in vehicles. Under
+    `Elastic`, `demand` holds the trips that might be made, and `trips_made` those that are.
     """
 
     demand: Cells
@@ -23,3 +24,4 @@ class Traffic(eqx.Module, SplitFlows):
     pair_time: Cells
     unknowns: Any = None
     split: PerWay | None = None
+    trips_made: Cells | None = None

@@ -8,17 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
+from irmjax.equilibrium.lower_level import LowerLevel
 from irmjax.errors import InputError
 from irmjax.network.demand import Demand
 from irmjax.network.network import Network
-from irmjax.numerics.arrays import floats, indices, is_traced
+from irmjax.numerics.arrays import floats, indices, is_traced, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.order import Order
 from irmjax.staging.host import xp
 
 Apply = Callable[[Any, Network, Demand], tuple[Network, Demand]]
+SetLevel = Callable[[Any, LowerLevel], LowerLevel]
 
 RELATIVE_SPREAD = 0.3
 
@@ -30,6 +32,8 @@ class Unknowns(eqx.Module):
         start: a pytree of numbers or arrays, with the prior values. A list of numbers is one array.
         apply: a JAX function `(values, network, demand) -> (network, demand)`, as a rule by
             `network.with_cost` and `demand.with_trips`.
+        equilibrium: a JAX function `(values, level) -> level`, which sets parameters of the lower
+            level, as by `with_scale`. Give this, `apply` or both.
         lower, upper: one number, or a pytree like `start` with a number or an array for each leaf.
         spread: likewise, a plausible change. Steps and `UnknownsPrior` are measured in it. The
             default is 30% of each start, or 1 where that is zero.
@@ -41,19 +45,28 @@ class Unknowns(eqx.Module):
     spread: PyTree
     apply: Apply
     order: Order
+    equilibrium: SetLevel | None
+    # The places of those that may set the lower level.
+    of_level: Int[Array, " some"] | None
 
     def __init__(
         self,
         start: Any,
-        apply: Apply,
+        apply: Apply | None = None,
         *,
+        equilibrium: SetLevel | None = None,
         lower: Any = -np.inf,
         upper: Any = np.inf,
         spread: Any = None,
     ) -> None:
-        self.start, self.apply = arrays(start), apply
+        if apply is None and equilibrium is None:
+            raise InputError(
+                "unknowns need a function to `apply` them, or to set the `equilibrium`"
+            )
+        self.start, self.apply, self.equilibrium = arrays(start), apply or _unchanged, equilibrium
         if not (size := sum(leaf.size for leaf in jax.tree.leaves(self.start))):
             raise InputError("the unknowns' start holds no number")
+        self.of_level = None if equilibrium is None else indices(np.arange(size))
         if spread is None:
             spread = jax.tree.map(
                 lambda x: jnp.where(x != 0, RELATIVE_SPREAD * jnp.abs(x), 1), self.start
@@ -102,6 +115,20 @@ def _crossed(lower: Array, upper: Array) -> Array:
     return ~(lower <= upper) | (lower == np.inf)
 
 
+def _unchanged(values: Any, network: Network, demand: Demand) -> tuple[Network, Demand]:
+    return network, demand
+
+
+class _LevelsInTurn(eqx.Module):
+    names: tuple[str, ...] = eqx.field(static=True)
+    parts: tuple[SetLevel, ...]
+
+    def __call__(self, values: Any, level: LowerLevel) -> LowerLevel:
+        for name, change in zip(self.names, self.parts, strict=True):
+            level = change(values[name], level)
+        return level
+
+
 class _InTurn(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     parts: tuple[Apply, ...]
@@ -134,7 +161,12 @@ def as_unknowns(given: Any) -> Unknowns:
         for o, at in zip(orders, offsets, strict=True)
     ]
     order = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *shifted)
-    return eqx.tree_at(lambda unknowns: unknowns.order, joined, order)
+    if not (setters := {name: x for name, x in each("equilibrium").items() if x is not None}):
+        return replaced(joined, order=order)
+    first = dict(zip(sorted(parts), offsets.tolist(), strict=True))
+    places = jnp.concatenate([first[name] + each("of_level")[name] for name in setters])
+    in_turn = _LevelsInTurn(tuple(setters), tuple(setters.values()))
+    return replaced(joined, order=order, equilibrium=in_turn, of_level=places)
 
 
 def applied(apply: Apply, values: Any, network: Network, demand: Demand) -> tuple[Network, Demand]:

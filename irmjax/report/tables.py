@@ -58,6 +58,7 @@ def route_frame(
     usage = Usage.at(network, demand, equilibrium, **options)
     if not usage.solved.converged:
         raise InputError(f"the equilibrium is {Status(int(usage.solved.status)).message}")
+    demand = demand.with_trips(usage.demand.trips)
     routes, unique = route_flows(network, demand, usage, least_share)
     (header, cells), trips, rows = cell_table(demand), np.asarray(demand.trips), []
     for (cell, links, share, cost), is_unique in zip(routes, unique, strict=True):

@@ -125,7 +125,9 @@ def adjust_many(
         what = "cells" if problem.unknowns is None else "unknowns"
         raise InputError(f"starts have shape {starts.shape}: give rows of {size} {what}")
     results = _run(batch, starts, chunk, callback, resume, keep_iterates)
-    order = np.argsort(results.objective, kind="stable")
+    # A start that breaks a constraint on traffic can be lower than any that keeps it.
+    may_break = bool(problem.traffic_constraints) & ~results.converged
+    order = np.lexsort((results.objective, may_break))
     group = np.full(len(order), -1)
     ends = results.demand if problem.unknowns is None else jax.vmap(unknowns_of)(results)
     waiting, scaled = order[results.converged[order]], np.asarray(ends) / np.asarray(problem.scale)

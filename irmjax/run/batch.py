@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from irmjax.equilibrium.lower_level import LowerLevel
 from irmjax.equilibrium.scenarios import single_level
-from irmjax.equilibrium.wardrop.wardrop import Wardrop
+from irmjax.equilibrium.wardrop.wardrop import is_wardrop
 from irmjax.errors import InputError
 from irmjax.numerics.arrays import is_traced, replaced
 from irmjax.problem.bilevel import Bilevel
@@ -108,9 +108,10 @@ class Batch:
 
         def of_draw(draw: Any) -> tuple[Method, Bilevel]:
             problem = self._problem(draw)
-            if type(single_level(problem.equilibrium)) is Wardrop:
+            if is_wardrop(single_level(problem.equilibrium)):
                 # Whether ties are split cannot be told from a traced draw.
-                problem = replaced(problem, equilibrium=first.equilibrium)
+                level = splitting(problem.equilibrium, splits_ties(first.equilibrium))
+                problem = replaced(problem, equilibrium=level)
             return self.method.resolved(problem), Bilevel(problem)
 
         family = None if self.draws is None else traced(of_draw, self.rows(0))

@@ -16,6 +16,7 @@ from irmjax.numerics.grouping import noise
 from irmjax.numerics.region import Region
 from irmjax.problem.bilevel import Bilevel, value_near
 from irmjax.problem.result import Adjustment, unknowns_of
+from irmjax.problem.unknowns import flat
 from irmjax.status import Status
 
 _TOLERANCE, _LARGEST_RESIDUAL, _MAX_CG_STEPS = 1e-11, 1e-6, 3000
@@ -38,7 +39,7 @@ def with_derivative(model: Bilevel, run: Callable[[], Adjustment]) -> Adjustment
     result = frozen(eqx.filter_closure_convert(run))()
     solved = Equilibrium(result.flow, result.cost, result.pair_time, result.relative_gap)
     solved = replaced(solved, split=result.split)
-    x = _minimiser(model, frozen(model.point(unknowns_of(result))), solved, result.status)
+    x = _minimiser(model, frozen(model.point(unknowns_of(result))), solved, result)
     solved = model.response.assignment(x).differentiable(solved)
     objective = model.reported(model.F(x, model.response.y(solved)))
     # A run that found no point at all keeps its infinite objective.
@@ -46,7 +47,7 @@ def with_derivative(model: Bilevel, run: Callable[[], Adjustment]) -> Adjustment
     return model.answer_at(result, x, solved, objective)
 
 
-def _minimiser(model: Bilevel, found: Vector, solved: Equilibrium, status: Array) -> Vector:
+def _minimiser(model: Bilevel, found: Vector, solved: Equilibrium, result: Adjustment) -> Vector:
     """`found`, as the root of the gradient of F(x, y*(x)) + νᵀ misses(x), with its bounds held."""
     feasible = model.feasible
     at_lower, at_upper = frozen(feasible).region(found).touches(jnp.zeros_like(found))
@@ -58,7 +59,14 @@ def _minimiser(model: Bilevel, found: Vector, solved: Equilibrium, status: Array
         return found + jnp.where(held, bound - frozen(bound), scale * step)
 
     def misses(step: Vector) -> Vector:
-        return feasible.misses(point(step))
+        x = point(step)
+        if result.multipliers is None:
+            return feasible.misses(x)
+        # A constraint on traffic binds where it has a multiplier.
+        y = model.response.y(model.response.assignment(x).differentiable(solved))
+        (values, lower, upper, _), force = model.F.limited(x, y), flat(result.multipliers)
+        limit = jnp.where(force > 0, upper, jnp.where(force < 0, lower, values))
+        return jnp.concatenate([feasible.misses(x), values - limit])
 
     def lagrangian(pair: PrimalDual) -> Scalar:
         step, multipliers = pair
@@ -68,7 +76,7 @@ def _minimiser(model: Bilevel, found: Vector, solved: Equilibrium, status: Array
     scaling = frozen(model).evaluate(found, frozen(model.response.y(solved))).scaling
     inverse = jnp.where(held, 0, 1 / scaling.metric)
     region, multipliers = Region(zeros, zeros), jnp.zeros(0)
-    if feasible.constraints is not None:
+    if feasible.constraints is not None or result.multipliers is not None:
         rows = frozen(jax.linearize(misses, zeros)[1])
         region = Region(zeros, zeros, lambda step: rows(step))
         gradient = frozen(jax.grad(lagrangian)((zeros, frozen(0 * misses(zeros))))[0])
@@ -81,7 +89,9 @@ def _minimiser(model: Bilevel, found: Vector, solved: Equilibrium, status: Array
             return unravel(matrix(ravel_pytree(pair)[0]))
 
         found, solved = _solve_kkt(kkt_matrix, unravel(target), region, inverse)
-        return jnp.where(solved & (status == Status.CONVERGED), ravel_pytree(found)[0], jnp.nan)
+        return jnp.where(
+            solved & (result.status == Status.CONVERGED), ravel_pytree(found)[0], jnp.nan
+        )
 
     # The conditions' derivative is a Hessian.
     answer = derivatives.root(

@@ -202,5 +202,6 @@ def _result_of(progress: Progress, member: int) -> Adjustment:
 
 
 def _is_stale(problem: Problem, answer: Adjustment) -> bool:
-    at = Assignment.of(problem.equilibrium, *problem.inputs(unknowns_of(answer)))
+    x = unknowns_of(answer)
+    at = Assignment.of(problem.equilibrium_at(x), *problem.inputs(x))
     return bool(at.unless_stale(indices(Status.CONVERGED), answer.cost) == Status.STALE_ROUTES)

@@ -24,6 +24,7 @@ from irmjax.staging.host import cond, is_on_host, switch, xp
 from irmjax.staging.stages import dry_run
 from irmjax.status import Stall, Status
 from irmjax.strategies import duality_gap
+from irmjax.strategies.augmented import InStages
 from irmjax.strategies.duality_gap import Penalty
 from irmjax.strategies.optimiser import Attempt
 from irmjax.strategies.phases import CLAIMS, SETTLED, UNLIMITED, Origin, Phases
@@ -62,7 +63,7 @@ class DriverState(NamedTuple):
 Outcome = tuple[DriverState, Array, Array]
 
 
-class Driven(Method):
+class Driven(InStages):
     """A method that is an optimiser, run through some phases."""
 
     @property
@@ -82,12 +83,23 @@ class Driven(Method):
     def has_penalty(self) -> bool:
         return False
 
-    def begin(self, model: Bilevel, x: Vector, result: Adjustment) -> State:
-        phases, at, zero = self.phases(), unassigned(model, x), xp.int32(0)
+    def begin_stage(self, model: Bilevel, x: Vector, result: Adjustment) -> State:
+        phases = self.phases()
         # A resumed run that is past the first attempt's early phases does not repeat them.
         is_early = (phases.attempt == 0) & (phases.steps < UNLIMITED)
         is_past = result.iterations >= (is_early * phases.steps).sum()
-        phases = phases._replace(is_used=phases.is_used & ~(is_early & is_past))
+        return self._begun(model, x, result, unassigned(model, x), ~(is_early & is_past))
+
+    def next_stage(self, model: Bilevel, x: Vector, last: State, is_local: Any) -> State:
+        phases, result = self.phases(), model.blank_result(x, self.max_iterations)
+        is_plain = (phases.attempt == 0) & (phases.steps == UNLIMITED)
+        return self._begun(model, x, result, last.inner.at._replace(x=x), is_plain | ~is_local)
+
+    def _begun(
+        self, model: Bilevel, x: Vector, result: Adjustment, at: Assigned, wanted: Any
+    ) -> State:
+        phases, zero = self.phases(), xp.int32(0)
+        phases = phases._replace(is_used=phases.is_used & wanted)
         run = DriverState(
             phases=phases,
             phase=phases.first(True),
@@ -107,7 +119,7 @@ class Driven(Method):
             dry_run(lambda: self.innermost.compile_ahead(model, now, run.memory))
         return _state(model, run)
 
-    def advance(self, model: Bilevel, state: State) -> State:
+    def advance_stage(self, model: Bilevel, state: State) -> State:
         run: DriverState = state.inner
         run = run._replace(record=run.record._replace(result=state.result))
         task, phase, discounted = run.task, run.phases.row(run.phase), self._discounted(model, run)
@@ -148,7 +160,7 @@ class Driven(Method):
         )
         return _state(model, run)
 
-    def stop(self, model: Bilevel, state: State, status: Array) -> State:
+    def stop_stage(self, state: State, status: Array) -> State:
         run = state.inner._replace(task=xp.int32(Task.STOP), ending=xp.int32(status))
         return replaced(state, inner=run)
 

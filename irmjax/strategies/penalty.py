@@ -7,7 +7,7 @@ of the routes that it began with. The penalty function has no such edges.
 import numpy as np
 
 from irmjax.equilibrium.scenarios import single_level
-from irmjax.equilibrium.wardrop.wardrop import Wardrop
+from irmjax.equilibrium.wardrop.wardrop import SystemOptimum, Wardrop
 from irmjax.errors import InputError
 from irmjax.problem.method import Method, as_wrapped
 from irmjax.problem.problem import Problem
@@ -54,5 +54,5 @@ class Penalised(Strategy):
 
 def takes_penalty(problem: Problem) -> bool:
     reads_flows, reads_pair_time = problem.reads()
-    is_wardrop = type(single_level(problem.equilibrium)) is Wardrop
+    is_wardrop = type(single_level(problem.equilibrium)) in (Wardrop, SystemOptimum)
     return is_wardrop and reads_flows and not reads_pair_time

@@ -61,7 +61,7 @@ class Logit(Loading):
     def __init__(
         self, network: Network, demand: Demand, scale: Any, wardrop: Equilibrium | None = None
     ) -> None:
-        self.scale = _checked(scale)
+        self.scale = checked_scale(scale)
         require_room("assign", network, demand, has_bushes=True)
         solved = None if is_traced((network, demand)) else wardrop or assign(network, demand)
         if solved is None or is_traced(solved):
@@ -72,11 +72,11 @@ class Logit(Loading):
         self.bushes, self.members = self._routes_at(network, demand, self._route_costs)
         flow, is_joined = network.order.sort(solved.flow), isinstance(network, JoinedNetwork)
         self.wardrop_flow = flow.reshape(len(self._route_costs), -1) if is_joined else flow
-        self._built_for = _topology(*each_scenario(network, demand)[0])
+        self._built_for = topology(*each_scenario(network, demand)[0])
 
     def with_scale(self, scale: Any) -> "Logit":
         """The same routes at another scale. Works under `jit`, `vmap` and `grad`."""
-        return replaced(self, scale=_checked(scale))
+        return replaced(self, scale=checked_scale(scale))
 
     @property
     def route_costs(self) -> Array:
@@ -117,9 +117,7 @@ class Logit(Loading):
         return replaced(self, **{name: getattr(other, name) for name in names})
 
     def check(self, network: Network, demand: Demand) -> None:
-        then, now = self._built_for, _topology(network, demand)
-        if len(then) != len(now) or not all(map(_may_be_equal, then, now)):
-            raise InputError("this Logit was built for other links or cells: build another")
+        require_topology(self, self._built_for, network, demand)
 
     def check_scenarios(self, n_scenarios: int) -> None:
         if self.wardrop_flow.shape[:-1] != ((n_scenarios,) if n_scenarios else ()):
@@ -221,18 +219,25 @@ def _response(
     return dearer, members.onto_ways(flow)
 
 
-def _checked(scale: Any) -> Scalar:
+def checked_scale(scale: Any) -> Scalar:
     value = floats(scale)
     if value.shape != () or not (is_traced(value) or 0 < float(value) < np.inf):
         raise InputError(f"the logit scale is {scale}: it must be one number, positive and finite")
     return value
 
 
-def _topology(network: Network, demand: Demand) -> list[Array]:
+def topology(network: Network, demand: Demand) -> list[Array]:
     """What the routes rest on, in canonical order."""
     graph = network.canonical_graph
     turns = [network.layout.allowed, network.layout.turn_links] if network.layout else []
     return [graph.tail, graph.head, graph.usable, *turns, *jax.tree.leaves(demand.canonical_pairs)]
+
+
+def require_topology(level: Loading, then: list[Array], network: Network, demand: Demand) -> None:
+    now = topology(network, demand)
+    if len(then) != len(now) or not all(map(_may_be_equal, then, now)):
+        kind = type(level).__name__
+        raise InputError(f"this {kind} was built for other links or cells: build another")
 
 
 def _may_be_equal(a: Array, b: Array) -> bool:

@@ -85,7 +85,11 @@ class Sensitivity(eqx.Module):
 
 
 def linearise(
-    network: Network, demand: Demand, equilibrium: Equilibrium, once: bool = False
+    network: Network,
+    demand: Demand,
+    equilibrium: Equilibrium,
+    once: bool = False,
+    factored: bool = True,
 ) -> Sensitivity:
     """One that is used `once` is not factored, and has more room, since it cannot try again."""
     routes, n_cells, room = equilibrium.routes, demand.n_cells, demand.room
@@ -103,7 +107,7 @@ def linearise(
     cycles = cycles_of(routes, merged, size, room.route_length, network.n_links)
     shares = dense_proportions(routes, n_cells, room.route_length, network.n_links)
     curvature = cycles.curvature(slope)
-    plain = once or size <= _FEWEST_FACTORED
+    plain = once or not factored or size <= _FEWEST_FACTORED
     factor = None if plain else _factor(cycles, slope, merged.count)
     return Sensitivity(shares, slope, cycles, curvature, factor, complete)
 

@@ -27,7 +27,7 @@ from irmjax.equilibrium.split.proportional import (
 from irmjax.equilibrium.wardrop import solver
 from irmjax.equilibrium.wardrop.master import newton_master
 from irmjax.equilibrium.wardrop.sensitivity import Sensitivity, linearise
-from irmjax.network.costs import Links, is_separable
+from irmjax.network.costs import LinkCost, Links, Marginal, is_separable
 from irmjax.network.demand import Demand
 from irmjax.network.matrix import Cells
 from irmjax.network.network import Network
@@ -54,6 +54,7 @@ class Wardrop(LowerLevel):
 
     master: solver.Master = eqx.field(default=newton_master, static=True, repr=False)
     always_splits: bool = eqx.field(default=False, static=True, repr=False)
+    is_optimum: bool = eqx.field(default=False, static=True, repr=False)
     error_per_gap: ClassVar[float] = 300.0
     rough: ClassVar[float] = 1e-2
     knows_routes: ClassVar[bool] = True
@@ -66,17 +67,32 @@ class Wardrop(LowerLevel):
     def solve(
         self, network: Network, demand: Demand, start: Equilibrium, gap: Scalar, max_rounds: Any
     ) -> Equilibrium:
-        ways, splits = Ways(network, demand), self._splits(network)
-        start = replaced(in_canonical_order(network, demand, start), split=None, proportional=None)
-        fixed = None if network.layout is None else ways.routing.on_arcs(ways.fixed_costs())
-        solved = solver.solve(*_canonical(ways), start, gap, max_rounds, self.master, fixed, splits)
-        if not splits:
-            return _rearranged(solved, network.order.unsort, demand.order.unsort)
-        split, status = _proportional_split(ways, solved)
-        solved = _rearranged(solved, network.order.unsort, demand.order.unsort)
+        start = replaced(start, split=None, proportional=None)
+        solved = self.equilibrate(network, demand, start, gap, max_rounds)
+        if not self._splits(network):
+            return solved
+        ways = Ways(network, self.loaded(demand, solved))
+        split, status = _proportional_split(ways, in_canonical_order(network, demand, solved))
         fails = _can_split(solved) & (status != Status.CONVERGED)
         status = jnp.where(fails, status, solved.status)
         return _with_split(ways, replaced(solved, status=status), split)
+
+    def equilibrate(
+        self, network: Network, demand: Demand, start: Equilibrium, gap: Scalar, max_rounds: Any
+    ) -> Equilibrium:
+        """`solve`, without the split."""
+        ways, tight = Ways(network, demand), self._splits(network)
+        start = in_canonical_order(network, demand, start)
+        fixed = None if network.layout is None else ways.routing.on_arcs(ways.fixed_costs())
+        solved = solver.solve(*canonical(ways), start, gap, max_rounds, self.master, fixed, tight)
+        return _rearranged(solved, network.order.unsort, demand.order.unsort)
+
+    def loaded(self, demand: Demand, solved: Equilibrium) -> Demand:
+        """The trips that are on the network."""
+        return demand
+
+    def perceived(self, cost: LinkCost) -> LinkCost:
+        return Marginal(cost) if self.is_optimum else cost
 
     def finest_gap(self, network: Network) -> float:
         return _GAP_OF_CLASSES if len(network.class_names) > 1 else 0.0
@@ -87,8 +103,8 @@ class Wardrop(LowerLevel):
     def linearise(
         self, network: Network, demand: Demand, solved: Equilibrium, once: bool = False
     ) -> Linearisation:
-        canonical = _canonical(Ways(network, demand))
-        sensitivity = linearise(*canonical, in_canonical_order(network, demand, solved), once)
+        inputs = canonical(Ways(network, demand))
+        sensitivity = linearise(*inputs, in_canonical_order(network, demand, solved), once)
         status = first_status(
             (~sensitivity.complete, Status.OUT_OF_CAPACITY),
             (~is_separable(network.cost, solved.flow), Status.INVALID_VALUE),
@@ -137,7 +153,21 @@ class Wardrop(LowerLevel):
         return self.always_splits or network.layout is not None
 
 
-def _canonical(ways: Ways) -> tuple[Network, Demand]:
+class SystemOptimum(Wardrop):
+    """The routes with the least total cost, which are Wardrop's under marginal costs.
+
+    A result's `cost` is the links' own, and its `pair_time` is the marginal cost of a trip.
+    """
+
+    is_optimum: bool = eqx.field(default=True, static=True, repr=False)
+
+
+def is_wardrop(level: LowerLevel) -> bool:
+    """Whether it is solved on the store of routes, which a user's subclass need not be."""
+    return isinstance(level, Wardrop) and type(level).__module__.startswith("irmjax.")
+
+
+def canonical(ways: Ways) -> tuple[Network, Demand]:
     demand = ways.demand
     return ways.network.canonical(), demand.with_trips(ways.weighted(demand.trips)).canonical()
 
@@ -149,7 +179,7 @@ def _can_split(solved: Equilibrium) -> Array:
 
 def _proportional_split(ways: Ways, solved: Equilibrium) -> tuple[Proportional, Array]:
     """Of a canonical equilibrium. Short of convergence nothing ties, which saves the work."""
-    (network, demand), routing = _canonical(ways), ways.routing
+    (network, demand), routing = canonical(ways), ways.routing
     tolerance = jnp.where(_can_split(solved), solver.tie_tolerance(solved, demand.trips), -1e-3)
     fixed = routing.on_arcs(ways.fixed_costs())
     return proportional(routing, demand, network.cost, solved.flow, fixed, tolerance)

@@ -20,8 +20,8 @@ from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, History
 from irmjax.run.adjust import MultiStart
 
-_OPTIONAL = ["split", "route_costs"]
-_APART = "history", "unknowns", *_OPTIONAL
+_OPTIONAL = ["split", "route_costs", "trips_made"]
+_APART = "history", "unknowns", "multipliers", *_OPTIONAL
 _FIGURES = [f.name for f in dataclasses.fields(Adjustment) if f.name not in _APART]
 _ADDED_LATER = "stall", "failed_restarts"
 _HISTORY = [f.name for f in dataclasses.fields(History)]
@@ -94,6 +94,7 @@ def adjustment_arrays(result: Adjustment) -> dict[str, Any]:
     arrays = _present(result, _FIGURES + _OPTIONAL)
     arrays |= {f"history_{name}": x for name, x in _present(result.history, _HISTORY).items()}
     arrays |= {f"unknowns_{k}": x for k, x in enumerate(jax.tree.leaves(result.unknowns))}
+    arrays |= {f"multipliers_{k}": x for k, x in enumerate(result.multipliers or ())}
     return arrays | {"unknowns": json.dumps(_outline(result.unknowns))}
 
 
@@ -105,6 +106,8 @@ def stored_adjustment(
     fields: dict[str, Any] = dict.fromkeys(_ADDED_LATER, np.zeros_like(stored["status"]))
     fields |= {name: stored[name] for name in _FIGURES if name in stored or name not in fields}
     fields |= {name: stored.get(name) for name in _OPTIONAL}
+    n_limits = sum(name.startswith("multipliers_") for name in stored)
+    fields["multipliers"] = [stored[f"multipliers_{k}"] for k in range(n_limits)] or None
     unknowns = _unknowns(path, stored, problem) if "unknowns" in stored else None
     return Adjustment(history=history, unknowns=unknowns, **fields)
 
