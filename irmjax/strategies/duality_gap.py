@@ -9,14 +9,17 @@ pull (∂F/∂w) / ρ. So Φ and its gradient take two assignments and no sensit
 and it feels routes that nobody uses yet.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from irmjax.equilibrium.assignment import Assignment
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.network.costs import Incentive, Links
+from irmjax.network.matrix import Cells
 from irmjax.network.ways import Ways
 from irmjax.numerics.arrays import Scalar, ratio, replaced, select
 from irmjax.numerics.cg import Vector
@@ -26,6 +29,7 @@ from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.response import Response
 from irmjax.staging.host import cond, fetched, xp
 from irmjax.staging.stages import stage
+from irmjax.strategies.welfare import restated, restatement
 
 GAP = 1e-8
 _PAIRS = 16
@@ -37,16 +41,22 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 class LocalModel(NamedTuple):
     """F near some link flows, as a sum of parabolas. It stands for F in the pull, so that the
-    equilibrium's compiled code serves every objective."""
+    equilibrium's compiled code serves every objective. For `kappa` and `mu`, see `restated`."""
 
     flow: Links
     slope: Links
     curvature: Links
+    kappa: Scalar
+    mu: Scalar
 
     @classmethod
     def at(cls, model: Bilevel, point: Assigned) -> "LocalModel":
         parts = point.y, point.by_y, point.diagonal_y
-        return cls(*(model.response.on_links(part) for part in parts))
+        flow, slope, curvature = (model.response.on_links(part) for part in parts)
+        if not model.response.with_times:
+            return cls(flow, slope, curvature, xp.zeros(()), xp.zeros(()))
+        more = restated(model.response, point.x, _bare(point), point.by_y)
+        return cls(flow, slope + more.slope, curvature + more.curvature, more.kappa, more.mu)
 
 
 class Penalty(NamedTuple):
@@ -68,7 +78,8 @@ class Penalty(NamedTuple):
     @classmethod
     def blank(cls, x: Vector, n_links: int) -> "Penalty":
         zeros, pairs = xp.zeros(n_links), Memory.empty(_PAIRS, len(x))
-        no_value, local = xp.array(xp.inf, float), LocalModel(zeros, zeros, zeros)
+        no_value = xp.array(xp.inf, float)
+        local = LocalModel(zeros, zeros, zeros, xp.zeros(()), xp.zeros(()))
         return cls(x, no_value, 0 * x, pairs, x, xp.array(False), xp.int32(0), xp.zeros(()), local)
 
     def reopened(self, x: Vector, keeps_local: Bool[Array, ""]) -> "Penalty":
@@ -77,7 +88,8 @@ class Penalty(NamedTuple):
         return blank._replace(local=select(keeps_local, self.local, blank.local))
 
     def pulling(self, incentive: Any, applies: Bool[Array, ""]) -> Incentive:
-        (flow, slope, curvature), factor = self.local, ratio(1, self.rho)
+        flow, slope, curvature, _, mu = self.local
+        factor = ratio(1, self.rho + mu)
         pull = incentive._replace(
             offset=factor * (slope - curvature * flow), slope=factor * curvature
         )
@@ -87,7 +99,8 @@ class Penalty(NamedTuple):
 def after_plain(model: Bilevel, state: Penalty, plain: Assigned, strength: Scalar) -> Penalty:
     """The first of a phase sets ρ, so that the pull is about `strength` times the links' costs."""
     local = select(xp.any(state.local.flow > 0), state.local, LocalModel.at(model, plain))
-    cost, pull = fetched(plain.equilibrium.cost), xp.abs(local.slope)
+    cost = fetched(plain.equilibrium.cost)
+    pull = xp.abs(local.slope + local.mu * cost)
     weight = pull * (local.flow + local.flow.mean())
     rho = xp.where(state.rho > 0, state.rho, ratio(weight @ pull, strength * (weight @ cost)))
     return state._replace(is_pulled=xp.array(True), rho=rho, local=local)
@@ -98,10 +111,11 @@ def after_pulled(
 ) -> tuple[Penalty, Bool[Array, ""]]:
     """One step of projected L-BFGS on Φ, and whether the phase has nothing more to gain."""
     feasible, x = model.feasible, plain.x
-    equilibria = (replaced(p.equilibrium, routes=None, proportional=None) for p in (plain, pulled))
-    gap, by_x = _duality_gap(model.response, x, *equilibria)
-    value = pulled.objective + state.rho * gap
-    by_x = xp.where(feasible.lower < feasible.upper, pulled.by_x + state.rho * by_x, 0)
+    added, by_x = _added_to_F(
+        model.response, x, _bare(plain), _bare(pulled), state.rho, state.local
+    )
+    value = pulled.objective + added
+    by_x = xp.where(feasible.lower < feasible.upper, pulled.by_x + by_x, 0)
     gradient, step = feasible.scale * by_x, (x - state.x) / feasible.scale
 
     def accepted() -> Penalty:
@@ -127,24 +141,52 @@ def after_pulled(
     return state, is_over | (state.rho == 0)
 
 
+def _bare(point: Assigned) -> Equilibrium:
+    return replaced(point.equilibrium, routes=None, proportional=None)
+
+
 @stage
-def _duality_gap(
-    response: Response, x: Vector, plain: Equilibrium, pulled: Equilibrium
+def _added_to_F(
+    response: Response,
+    x: Vector,
+    plain: Equilibrium,
+    pulled: Equilibrium,
+    rho: Scalar,
+    local: LocalModel,
 ) -> tuple[Scalar, Vector]:
-    """B(x, w) - B(x, v), and the part of Φ's gradient that is not F's, over ρ."""
-    change = pulled.flow - plain.flow
-    on_the_way = plain.flow + (_NODES[:, None] + 1) / 2 * change
+    """The part of Φ that is not F's, and that of its gradient."""
 
-    def parts(x: Vector) -> tuple[Any, Any]:
+    def parts(x: Vector) -> tuple[Scalar, Scalar]:
         at = response.assignment(x)
-        on_links = _WEIGHTS / 2 @ jax.vmap(at.network.cost)(on_the_way) @ change
-        trips = Ways(at.network, at.demand).weighted(at.demand.trips)
-        paid = trips @ (pulled.pair_time - plain.pair_time)
-        if at.network.layout is None:
-            return on_links + paid, on_links
-        # What trips pay beyond the links' costs is their fixed costs, which are part of B too.
-        fixed = paid - (pulled.cost @ pulled.flow - plain.cost @ plain.flow)
-        return on_links + paid, on_links + fixed
+        gap, varying = _duality_gap(at, plain, pulled)
+        if not response.with_times:
+            return rho * varying, rho * gap
+        added, more = restatement(at, pulled, local.kappa, local.mu)
+        return rho * varying + more, rho * gap + added
 
-    gradient, gap = jax.grad(parts, has_aux=True)(x)
-    return gap, gradient
+    gradient, value = jax.grad(parts, has_aux=True)(x)
+    return value, gradient
+
+
+def _duality_gap(at: Assignment, plain: Equilibrium, pulled: Equilibrium) -> tuple[Scalar, Scalar]:
+    """B(x, w) - B(x, v), and a function of x with its gradient, as w and v follow x."""
+
+    def loaded(pair_time: Cells) -> Cells:
+        made = at.level.trips_made(at.demand.trips, pair_time)
+        return Ways(at.network, at.demand).weighted(at.demand.trips if made is None else made)
+
+    on_links = _integral(at.network.cost, plain.flow, pulled.flow)
+    on_cells = _integral(loaded, plain.pair_time, pulled.pair_time)
+    # With classes or turns, what trips pay beyond the links' costs is part of B too.
+    if at.network.layout is not None:
+        paid = pulled.cost @ pulled.flow - plain.cost @ plain.flow
+    else:
+        paid = (
+            loaded(pulled.pair_time) @ pulled.pair_time - loaded(plain.pair_time) @ plain.pair_time
+        )
+    return on_links + on_cells - paid, on_links + on_cells
+
+
+def _integral(function: Callable[[Array], Array], start: Array, end: Array) -> Scalar:
+    on_the_way = start + (_NODES[:, None] + 1) / 2 * (end - start)
+    return jax.vmap(function)(on_the_way) @ (end - start) @ _WEIGHTS / 2

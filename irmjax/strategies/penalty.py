@@ -7,7 +7,8 @@ of the routes that it began with. The penalty function has no such edges.
 import numpy as np
 
 from irmjax.equilibrium.scenarios import single_level
-from irmjax.equilibrium.wardrop.wardrop import SystemOptimum, Wardrop
+from irmjax.equilibrium.wardrop.elastic import Elastic
+from irmjax.equilibrium.wardrop.wardrop import is_wardrop
 from irmjax.errors import InputError
 from irmjax.problem.method import Method, as_wrapped
 from irmjax.problem.problem import Problem
@@ -23,7 +24,8 @@ class Penalised(Strategy):
     """A method that runs from the start, and then again from the minimum of a penalty function.
 
     The penalty is on the equilibrium's duality gap, and is tightened in stages. The result is the
-    better of the two. It takes Wardrop's equilibrium, and an objective that reads no pair times.
+    better of the two. It takes Wardrop's equilibrium, and an objective that reads no pair times,
+    unless demand is `Elastic` and the network has neither classes nor turns.
     """
 
     method: Driven  # type: ignore[misc]
@@ -54,5 +56,7 @@ class Penalised(Strategy):
 
 def takes_penalty(problem: Problem) -> bool:
     reads_flows, reads_pair_time = problem.reads()
-    is_wardrop = type(single_level(problem.equilibrium)) in (Wardrop, SystemOptimum)
-    return is_wardrop and reads_flows and not reads_pair_time
+    level = single_level(problem.equilibrium)
+    if reads_pair_time:
+        return isinstance(level, Elastic) and problem.network.layout is None
+    return is_wardrop(level) and reads_flows
