@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 
-import numpy as np
-from matplotlib.figure import Figure
+import pandas as pd
 
 import irmjax
-from experiments.common import CASES_HELP, Table, cases, configure, rmse, scorer, timed
-from irmjax.run.progress import Progress
+from experiments.common import CASES_HELP, Table, cases, configure, rmse, scorer
+from irmjax import plots
 from irmjax.synthetic import Case
 
 METHODS: dict[str, Callable] = {
@@ -28,72 +28,40 @@ OBJECTIVES: dict[str, Callable[[Case], irmjax.Term]] = {
 }
 
 
+def draws_of(given: Case, config: SimpleNamespace) -> dict[str, Case]:
+    draws = {"given": given} if config.given else {}
+    for errors, seeds in ("shared", config.shared_seeds), ("independent", config.independent_seeds):
+        drawn = partial(
+            irmjax.make_case, given.network, given.truth, shared_errors=errors == "shared"
+        )
+        draws |= {f"{errors} {seed}": drawn(seed) for seed in seeds}
+    return draws
+
+
 def main() -> None:
     config = configure("compare", __doc__, cases=CASES_HELP)
-    table = Table(
-        config.out / "compare.md",
-        "Network",
-        "Draw",
-        "Objective",
-        "Method",
-        "Status",
-        "Value",
-        "Assignments",
-        "Seconds",
-        "Uncounted RMSE",
-        "Matrix RMSE",
-        "Prior's matrix RMSE",
-    )
-    for name, given in cases(config):
-        draws = {"given": given} if config.given else {}
-        for errors, seeds in (
-            ("shared", config.shared_seeds),
-            ("independent", config.independent_seeds),
-        ):
-            draws |= {
-                f"{errors} {seed}": irmjax.make_case(
-                    given.network, given.truth, seed, shared_errors=errors == "shared"
-                )
-                for seed in seeds
+    names = "Network", "Draw", "Objective", "Method", "Status", "Value", "Assignments", "Seconds"
+    errors = "Uncounted RMSE", "Matrix RMSE", "Prior's matrix RMSE"
+    table, found = Table(config.out / "compare.md", *names, *errors), []
+    methods = {name: METHODS[name]() for name in config.methods}
+    for network, given in cases(config):
+        for draw, case in draws_of(given, config).items():
+            score, at_prior = scorer(case), rmse(case.prior.trips - case.truth.trips)
+            problems = {
+                x: irmjax.Problem(*case[:2], OBJECTIVES[x](case)) for x in config.objectives
             }
-        figure = Figure(figsize=(9, 3.6), layout="constrained")
-        axes = figure.subplots(1, 2, sharey=True)
-        for draw, case in draws.items():
-            score = scorer(case)
-            for objective in config.objectives:
-                problem = irmjax.Problem(case.network, case.prior, OBJECTIVES[objective](case))
-                for method in config.methods:
-                    seen: list[Progress] = []
-                    result, seconds = timed(
-                        partial(irmjax.adjust, problem, METHODS[method](), callback=seen.append)
-                    )
-                    seconds -= seen[-1].compile_seconds
-                    status = irmjax.Status(int(result.status)).name.lower()
-                    figures = (
-                        f"{float(result.objective):.2f}",
-                        int(result.assignments),
-                        seconds,
-                        *score(result),
-                    )
-                    table.add(
-                        name,
-                        draw,
-                        objective,
-                        method,
-                        status,
-                        *figures,
-                        rmse(case.prior.trips - case.truth.trips),
-                    )
-                    if (draw, objective) == (next(iter(draws)), config.objectives[0]):
-                        used = np.asarray(result.history.assignments)
-                        for ax, x in zip(
-                            axes, (used, used * seconds / int(result.assignments)), strict=True
-                        ):
-                            ax.loglog(x, result.history.objective, label=method)
-        axes[0].set(xlabel="assignments", ylabel="objective", title=name)
-        axes[1].set(xlabel="seconds, at the run's mean pace")
-        axes[1].legend(frameon=False)
-        figure.savefig(config.out / f"compare {name}.png", dpi=100)
+            runs = irmjax.compare(problems, methods)
+            for run in runs.itertuples():
+                figures = run.status, f"{run.objective:.2f}", run.assignments, run.seconds
+                table.add(
+                    network, draw, run.problem, run.method, *figures, *score(run.result), at_prior
+                )
+            plots.progress(runs).savefig(config.out / f"compare {network}, {draw}.png")
+            found.append(runs.assign(problem=f"{network}, {draw}, " + runs.problem))
+    for effort in "assignments", "seconds":
+        plots.performance_profile(pd.concat(found), effort).savefig(
+            config.out / f"profile of {effort}.png"
+        )
 
 
 if __name__ == "__main__":

@@ -6,41 +6,36 @@ import irmjax
 from experiments.common import CASES_HELP, Table, cases, configure, scorer
 
 VARIANTS = {
-    "default": lambda: irmjax.IRM(),
-    "accept if F fell": lambda: irmjax.IRM(merit=False),
-    "no discount": lambda: irmjax.IRM(irmjax.Reduced(subsidy=0.0)),
+    "default": irmjax.IRM(),
+    "accept if F fell": irmjax.IRM(merit=False),
+    "no discount": irmjax.IRM(irmjax.Reduced(subsidy=0.0)),
+    "paper": irmjax.IRM(irmjax.Paper()),
+    "paper, accept if F fell": irmjax.IRM(irmjax.Paper(), merit=False),
+    "interior": irmjax.IRM(irmjax.Interior()),
+    "interior, accept if F fell": irmjax.IRM(irmjax.Interior(), merit=False),
 }
 
 
 def main() -> None:
     config = configure("loop", __doc__, cases=CASES_HELP)
-    table = Table(
-        config.out / "loop.md",
-        "Network",
-        "Variant",
-        "Objective: mean",
-        "Range",
-        "Converged",
-        "Assignments",
-        "Least θ",
-        "RMSE on uncounted links",
-        "Matrix RMSE",
-    )
+    header = "Objective: mean", "Range", "Converged", "Assignments", "Seconds", "Least θ"
+    errors = "RMSE on uncounted links", "Matrix RMSE"
+    table = Table(config.out / "loop.md", "Network", "Variant", *header, *errors)
     for name, case in cases(config):
-        problem, score = irmjax.Problem(case.network, case.prior, case.counts), scorer(case)
-        starts = irmjax.random_starts(problem, config.starts, spread=config.jitter)
-        for variant in config.variants:
-            runs = [irmjax.adjust(problem, VARIANTS[variant](), start=start) for start in starts]
-            values = [float(run.objective) for run in runs]
+        problem, score = irmjax.Problem(*case[:3]), scorer(case)
+        methods = {variant: VARIANTS[variant] for variant in config.variants}
+        runs = irmjax.compare(problem, methods, config.starts, spread=config.jitter)
+        for variant, own in runs.groupby("method", sort=False):
             table.add(
                 name,
                 variant,
-                float(np.mean(values)),
-                f"{min(values):.1f} to {max(values):.1f}",
-                f"{sum(bool(run.converged) for run in runs)} of {len(runs)}",
-                round(np.mean([run.assignments for run in runs])),
-                f"{np.nanmin([run.history.theta for run in runs]):.2f}",
-                *np.mean([score(run) for run in runs], axis=0).tolist(),
+                own.objective.mean(),
+                f"{own.objective.min():.1f} to {own.objective.max():.1f}",
+                f"{own.converged.sum()} of {len(own)}",
+                round(own.assignments.mean()),
+                own.seconds.mean(),
+                f"{np.nanmin([x.history.theta for x in own.result]):.2f}",
+                *np.mean([*map(score, own.result)], axis=0).tolist(),
             )
 
 

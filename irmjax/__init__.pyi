@@ -94,6 +94,7 @@ from .run.adjust import adjust as adjust
 from .run.adjust import adjust_each as adjust_each
 from .run.adjust import adjust_many as adjust_many
 from .run.adjust import random_starts as random_starts
+from .run.comparison import compare as compare
 from .status import Status as Status
 from .strategies.discount import Discounted as Discounted
 from .strategies.penalty import Penalised as Penalised

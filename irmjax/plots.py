@@ -1,5 +1,6 @@
-"""The report's plots and the path of the iterates, as Matplotlib figures."""
+"""The report's plots, the path of the iterates and comparisons of methods, as Matplotlib figures."""
 
+from irmjax.report.comparison import performance_profile, progress
 from irmjax.report.path import path
 from irmjax.report.plots import (
     convergence,
@@ -17,6 +18,8 @@ __all__ = [
     "matrix_change",
     "network_map",
     "path",
+    "performance_profile",
+    "progress",
     "spread_over_starts",
     "taylor_remainders",
     "uncertainty",

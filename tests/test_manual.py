@@ -17,7 +17,15 @@ from tests.conftest import ROOT, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_CODE = [page for page in PAGES if re.search("```(python|toml)", page.read_text())]
-SLOW = "README", "batches", "objectives", "periods", "walkthrough"
+SLOW = (
+    "README",
+    "batches",
+    "given-routes",
+    "objectives",
+    "periods",
+    "variable-demand",
+    "walkthrough",
+)
 
 
 def example(name):

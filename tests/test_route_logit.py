@@ -98,15 +98,16 @@ def test_a_scale_and_a_value_of_time_are_recovered_and_their_intervals_cover_the
 
     unknowns = irmjax.Unknowns({"scale": 0.4, "time": 1.0}, equilibrium=choose, lower=0.01)
     flow, found = by_scipy(0.2, 1 / 0.5), []
-    for observed in np.random.default_rng(0).poisson(flow, (20, 19)):
+    for observed in np.random.default_rng(0).poisson(flow, (100, 19)):
         counts = irmjax.LeastSquares(irmjax.link_counts(network, range(1, 20), observed))
         problem = irmjax.Problem(network, demand, counts, unknowns=unknowns, equilibrium=level)
         assert (result := irmjax.adjust(problem)).converged
         error = irmjax.Uncertainty(problem, result).unknown_error
         found.append([jax.tree.leaves(x) for x in (result.unknowns, error)])
     values, errors = np.swapaxes(found, 0, 1)
-    assert ((np.abs(values - [0.2, 0.5]) < 1.645 * errors).sum(axis=0) >= 16).all()
-    assert_allclose(values.std(axis=0), errors.mean(axis=0), rtol=0.4)
+    covered = (np.abs(values - [0.2, 0.5]) < 1.645 * errors).sum(axis=0)
+    assert (np.abs(covered - 90) <= 7).all()
+    assert_allclose(values.std(axis=0), errors.mean(axis=0), rtol=0.2)
     assert (errors < [0.04, 0.1]).all()
     assert all(check.passed for check in irmjax.check_problem(problem).values())
 

@@ -22,7 +22,8 @@ def town():
     """Two roads from a to b, and a third on to c, which is counted."""
     network = irmjax.Network("aab", "bbc", irmjax.Affine(FREE, SLOPE))
     prior = irmjax.Demand(network, "aa", "bc", PRIOR)
-    return network, prior, irmjax.Logit(network, prior, SCALE)
+    routes = {"origin": [*"aaaa"], "destination": [*"bbcc"], "links": [[1], [2], [1, 3], [2, 3]]}
+    return network, prior, irmjax.RouteLogit(network, prior, routes, SCALE)
 
 
 def problem_with(*constraints, weight=1.0):
@@ -98,6 +99,7 @@ def test_the_answer_follows_its_limit_under_jit_vmap_and_grad():
     def answer(limit):
         return irmjax.adjust(problem_with(irmjax.Constraint(on_first_road, upper=limit))).demand
 
+    town()
     found = jax.jit(jax.vmap(jax.jacrev(answer)))(jnp.array([1000.0, 5000.0]))
     assert_allclose(found, [(by_slsqp(1001)[0] - by_slsqp(999)[0]) / 2, [0, 0]], rtol=2e-3)
 

@@ -50,7 +50,7 @@ class Terminal(Monitor):
         left = {"rounds": "", "iterations": ", at most {remaining} left"}.get(unit, _LEFT)
         counted = f"{{n}}/{{total}} {unit}".strip()
         layout = "{desc} |{bar:20}| " + counted + " [{elapsed}" + left + "{postfix}]"
-        often: dict[str, Any] = {"mininterval": 0.5, "miniters": 0}
+        often: dict[str, Any] = {"mininterval": 0.5, "miniters": 0, "smoothing": 0}
 
         def show(doing: str, done: int, total: int, remark: str) -> None:
             bar.set_description_str(doing, refresh=False)

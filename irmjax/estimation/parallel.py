@@ -30,10 +30,14 @@ def run_all(tasks: Sequence[Task], at_once: int, doing: str, watch: Watch) -> No
         if cancelled.is_set():
             raise _Cancelled
 
-    def run(task: Task) -> None:
+    def run(task: Task, check: Callable[..., None] = check) -> None:
         with reported_to(check):
             task(check)
 
+    if at_once == 1:  # another thread could not reuse the memory that this one has freed
+        for k, task in enumerate(tasks):
+            run(task, lambda *_, k=k: watch(doing, k, len(tasks)))
+        return
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, at_once))
     try:
         futures = [pool.submit(on_this_device(run), task) for task in tasks]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax.ops import segment_sum
 from jaxtyping import Array, Float, Int
 from scipy.sparse import bsr_array, csr_array
 
@@ -60,8 +61,10 @@ class Gaussian(eqx.Module):
         return errors - self.order.unsort(self.own * (self.loading * draws[self.draw]).sum(axis=0))
 
     def shared_sums(self, scaled: Vector) -> Float[Array, " draws"]:
-        loaded = (self.loading * self._whitened("est,se->te", scaled)).ravel()
-        return jax.ops.segment_sum(loaded, self.draw.ravel(), len(self.shared_covariance))
+        values, size = self._whitened("est,se->te", scaled), len(self.shared_covariance)
+        # Kind by kind, a region's matrix is not copied for each.
+        kinds = zip(self.loading, self.draw, strict=True)
+        return sum((segment_sum(x * values, draw, size) for x, draw in kinds), jnp.zeros(size))
 
     @property
     def precision(self) -> Vector:

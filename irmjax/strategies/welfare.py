@@ -9,7 +9,7 @@ What the restated F then keeps of the trips is μ times their part of the Beckma
 adds μ to ρ. The fit is exact for welfare. For another objective it makes the pull a rough one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,7 @@ def restatement(
     at: Assignment, pulled: Equilibrium, kappa: Scalar, mu: Scalar
 ) -> tuple[Scalar, Scalar]:
     """What is added to F at the pulled flows; and a function of x with the gradient that this adds to Φ."""
-    paid = pulled.pair_time @ at.level.trips_made(at.demand.trips, pulled.pair_time)
+    made: Any = at.level.trips_made(at.demand.trips, pulled.pair_time)
+    paid = made @ pulled.pair_time
     added = kappa * (at.network.cost(pulled.flow) @ pulled.flow - paid)
     return added, added + mu * paid
