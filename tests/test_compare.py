@@ -40,7 +40,12 @@ def run_of(problem, method, assignments, objectives):
     history = SimpleNamespace(
         assignments=np.array([*assignments, np.nan]), objective=np.array([*objectives, np.nan])
     )
-    figures = {"objective": objectives[-1], "assignments": assignments[-1], "start": 0}
+    figures = {
+        "objective": objectives[-1],
+        "assignments": assignments[-1],
+        "start": 0,
+        "converged": True,
+    }
     return {
         "problem": problem,
         "method": method,

@@ -88,6 +88,7 @@ def test_a_share_that_rises_is_negative_or_reads_other_cells_is_invalid(share):
         (lambda c: jax.nn.sigmoid(2 * (50 - c)), lambda u: np.logaddexp(0, 2 * (50 - u)) / 2),
         (linear(), lambda u: np.maximum(50 - u, 0) ** 2 / 100),
         (lambda c: c**-1.5, lambda u: 2 / np.sqrt(u)),
+        (lambda c: c**-1.05, lambda u: 20 * u**-0.05),
         (lambda c: c**-0.5, lambda u: np.inf * u),
     ],
 )
@@ -102,8 +103,10 @@ def test_the_surplus_is_the_area_under_the_demand_curve(share, area):
     )
     slope = jax.jit(jax.grad(lambda cost: surplus(cost, 40.0).sum()))(cost)
     assert_allclose(slope, [*(-trips[:4] * share(cost[:4])), 0], atol=1e-12)
-    gain = [scipy.integrate.quad(lambda c: float(share(c)), u, 40)[0] for u in cost[:3]]
-    assert_allclose(jax.jit(surplus)(cost, 40.0)[:3], trips[:3] * gain, rtol=1e-6)
+    gain = [scipy.integrate.quad(lambda c: float(share(c)), u, 40)[0] for u in cost[:4]]
+    assert_allclose(jax.jit(surplus)(cost, 40.0)[:4], trips[:4] * gain, rtol=1e-6)
+    far = scipy.integrate.quad(lambda c: float(share(c)), 30, 1e3, points=[50, 70])[0]
+    assert_allclose(jax.jit(surplus)(cost, 1e3)[1], trips[1] * far, rtol=1e-6)
 
 
 def test_the_system_optimum_leaves_braess_link_empty():

@@ -19,6 +19,7 @@ from irmjax.estimation import stand_in
 from irmjax.estimation.errors import standard_errors
 from irmjax.estimation.model import Model
 from irmjax.estimation.model_space import ModelSpace, fixed_choices
+from irmjax.estimation.parallel import run_all
 from irmjax.network import survey
 from irmjax.numerics.arrays import replaced
 from irmjax.study.monitor import Monitor
@@ -181,6 +182,19 @@ def test_a_thinned_prior_gives_about_the_same_linear_model_and_errors(periods, m
         for a, b in zip(thinned, whole, strict=True)
     ]
     assert (np.array(misses) < [0.05, 0.1, 0.15, 0.1, 0.15, 0.02, 0.15]).all(), misses
+
+
+def test_tasks_in_turn_show_their_progress_and_can_be_stopped():
+    seen = []
+
+    def watch(*shown):
+        seen.append(shown)
+        if len(seen) == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run_all([lambda check: check()] * 3, 1, "validating", watch)
+    assert seen == [("validating", 0, 3), ("validating", 1, 3)]
 
 
 def test_a_solve_that_cannot_fit_is_refused_with_the_figure(monkeypatch, compilations):

@@ -67,7 +67,7 @@ def test_routes_that_overlap_count_for_less(path_size, alone):
     [
         ([1, 12, 8], "row 0, 1 → 2: it does not end at its destination"),
         ([1, 8, 2], "the network lacks 1 → 8"),
-        ([12, 8, 2], "12 → 8 is closed, does not start where"),
+        ([12, 8, 2], "12 → 8 does not start where"),
         ("1 12 8 2", "not a list"),
         ([1, 12, 8, 2], "repeats row 0"),
     ],

@@ -81,3 +81,11 @@ def test_the_problem_of_an_estimate_has_standard_errors():
     assert_allclose(errors.cell_error[::-1], np.sqrt(np.diag(covariance)), rtol=1e-6)
     with pytest.raises(irmjax.InputError, match="not a single result of this problem"):
         irmjax.Uncertainty(irmjax.paper_example(), irmjax.adjust(problem))
+
+
+def test_an_empty_link_with_an_infinite_slope_spoils_no_error():
+    network = irmjax.Network("aa", "bb", lambda flow: np.array([1.0, 99.0]) + flow**0.5)
+    prior = irmjax.Demand(network, "a", "b", [100.0])
+    problem = irmjax.Problem(network, prior, irmjax.link_counts(network, [1], [100], spread=40))
+    errors = irmjax.Uncertainty(problem, irmjax.adjust(problem))
+    assert_allclose(errors.link_error, [(30**-2 + 40**-2) ** -0.5, 0])

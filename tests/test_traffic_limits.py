@@ -75,6 +75,13 @@ def test_a_limit_that_does_not_bind_changes_nothing_and_has_no_multiplier():
     assert_allclose(result.demand, irmjax.adjust(problem_with()).demand, rtol=1e-6)
 
 
+def test_each_side_has_its_own_tolerance_and_a_limit_that_was_passed_keeps_no_multiplier():
+    ranged = irmjax.Constraint(lambda t: t.flow[0] * jnp.ones(2), lower=[1400, 1390], upper=1e7)
+    result = irmjax.adjust(problem_with(ranged))
+    assert result.converged and abs(result.flow[0] - 1400) <= 0.14
+    assert result.multipliers[0][0] < 0 == result.multipliers[0][1]
+
+
 def test_a_limit_that_nothing_meets_is_reported():
     result = irmjax.adjust(problem_with(irmjax.Constraint(on_first_road, upper=-50)))
     assert result.status == irmjax.Status.INFEASIBLE and "no point was found" in result.message
@@ -114,7 +121,11 @@ def test_ceilings_hold_under_wardrop_beside_a_fixed_total(many):
     limits = [irmjax.link_counts(network, [1, 4], most, ceiling=True), irmjax.fixed_total(prior)]
     problem = irmjax.Problem(network, prior, counts, constraints=limits)
     starts = irmjax.random_starts(problem, 2)
-    result = irmjax.adjust_many(problem, starts).best if many else irmjax.adjust(problem)
+    result = (
+        irmjax.adjust_many(problem, starts, keep_iterates=True).best
+        if many
+        else irmjax.adjust(problem)
+    )
     assert result.converged and result.objective > free.objective
     assert_allclose([result.flow[0], result.demand.sum()], [most[0], prior.trips.sum()], rtol=1e-4)
     assert result.multipliers[0][0] > 0 == result.multipliers[0][1]
@@ -129,7 +140,7 @@ def test_an_equality_on_a_flow_leaves_it_no_error_and_is_checked():
 
 
 def test_a_function_is_of_traffic_unless_it_takes_the_unknowns_too():
-    of_traffic = [lambda t: 0, lambda traffic, link=3: 0]
+    of_traffic = [lambda t: 0, lambda t, link=3: 0]
     of_trips = [lambda traffic, values: 0, lambda trips, values=None: 0, lambda *given: 0]
     assert all(irmjax.Constraint(x, upper=1).reads_traffic for x in of_traffic)
     assert not any(irmjax.Constraint(x, upper=1).reads_traffic for x in of_trips)

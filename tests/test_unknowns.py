@@ -203,7 +203,9 @@ BAD = {
     "choose one or more of b, power": lambda n, d, c: irmjax.bpr_parameters(n, free=["alpha"]),
     "3 labels for 19 links": lambda n, d, c: irmjax.bpr_parameters(n, "abc"),
     "positive, finite distance": lambda n, d, c: irmjax.gravity(d, [1, 2, 0, 3]),
-    "count depends on the equilibrium": lambda n, d, c: irmjax.Problem(n, d, c, constraints=c),
+    "gives true or false": lambda n, d, c: irmjax.Problem(
+        n, d, c, constraints=irmjax.Constraint(lambda t: t.flow[0] < 9, equals=1)
+    ),
     "UnknownsPrior is for 8 unknowns": lambda n, d, c: irmjax.Problem(
         n, d, irmjax.UnknownsPrior(irmjax.zone_factors(d))
     ),

@@ -12,7 +12,7 @@ from irmjax.equilibrium.assign import assign, fitted_room, lower_level
 from irmjax.equilibrium.assignment import Assignment
 from irmjax.equilibrium.lower_level import Derivative, Equilibrium, LowerLevel
 from irmjax.errors import InputError
-from irmjax.network.costs import Links, cost_and_slope
+from irmjax.network.costs import Links, cost_and_slope, off_zero
 from irmjax.network.demand import Demand
 from irmjax.network.matrix import Cells
 from irmjax.network.network import Network
@@ -132,7 +132,8 @@ def linear_model(problem: Problem, result: Adjustment) -> LinearProblem:
 
     def traffic(x: Vector, y: Vector) -> Traffic:
         flows, pair_time = response.parted(y)
-        return problem.traffic(x, flows, solved.pair_time if pair_time is None else pair_time)
+        found = problem.traffic(x, flows, solved.pair_time if pair_time is None else pair_time)
+        return replaced(found, cost=problem.inputs(x)[0].cost(off_zero(found.flow)))
 
     of_point = traced(traffic, x, jax.eval_shape(response.y, solved))
     return LinearProblem(response, problem.order, of_point, x, solved, there.linearisation)

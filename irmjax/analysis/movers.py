@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
+from irmjax.equilibrium.assignment import is_variant
 from irmjax.equilibrium.logit.logit import Logit
+from irmjax.network.costs import link_costs
 from irmjax.network.ways import Ways
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
@@ -35,9 +37,13 @@ class Movers:
         change = np.asarray(after.demand) - np.asarray(prior.trips)
         self._change = np.where(np.abs(change) > _OF_CELL * np.asarray(prior.trips), change, 0)
 
-        self._cost = np.asarray(after.cost)[np.asarray(network.order.position)][None]
+        cost = after.cost
+        if is_variant(level):
+            inputs = problem.inputs(after.demand if after.unknowns is None else after.unknowns)
+            cost = link_costs(level.perceived(inputs[0].cost), after.flow)
+        self._cost = np.asarray(cost)[np.asarray(network.order.position)][None]
         if network.layout is not None:
-            self._cost = np.asarray(routing.on_arcs(ways.links_in(after.cost) + ways.fixed_costs()))
+            self._cost = np.asarray(routing.on_arcs(ways.links_in(cost) + ways.fixed_costs()))
         usable = np.asarray(routing.usable)
         self._graphs = [routing.graph.adjacency(*x) for x in zip(self._cost, usable, strict=True)]
         sources, sinks = np.asarray(pairs.sources), np.asarray(pairs.sinks)

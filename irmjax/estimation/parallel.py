@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,12 @@ Watch = Callable[[str, int, int], None]
 Task = Callable[[Callable[..., None]], None]
 
 
-class _Cancelled(Exception):
-    pass
-
-
 def run_all(tasks: Sequence[Task], at_once: int, doing: str, watch: Watch) -> None:
     cancelled = threading.Event()
 
     def check(*_: object) -> None:
         if cancelled.is_set():
-            raise _Cancelled
+            raise CancelledError
 
     def run(task: Task, check: Callable[..., None] = check) -> None:
         with reported_to(check):

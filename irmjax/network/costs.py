@@ -60,10 +60,13 @@ class Marginal(eqx.Module):
     cost: LinkCost
 
     def __call__(self, flow: Links) -> Links:
-        # A root-like cost has an infinite slope at exactly zero.
-        at = flow + frozen(jnp.maximum(_LEAST_SLOPE_FLOW - flow, 0))
-        cost, pull = jax.vjp(self.cost, at)
+        cost, pull = jax.vjp(self.cost, at := off_zero(flow))
         return cost + pull(at)[0]
+
+
+def off_zero(flow: Links) -> Links:
+    """A root-like cost has an infinite slope at exactly zero. The derivative stays."""
+    return flow + frozen(jnp.maximum(_LEAST_SLOPE_FLOW - flow, 0))
 
 
 class Incentive(NamedTuple):

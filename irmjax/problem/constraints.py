@@ -1,6 +1,5 @@
 """Equalities and inequalities that hold at the answer."""
 
-import contextlib
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -60,15 +59,13 @@ class Constraint(eqx.Module):
 
 
 def _takes_two(function: Callable[..., Array]) -> bool:
-    """The default in `lambda traffic, link=3` is not for the unknowns."""
-    signature = inspect.signature(function)
-
-    def binds(count: int) -> bool:
-        with contextlib.suppress(TypeError):
-            return bool(signature.bind(*[None] * count))
-        return False
-
-    return binds(2) and not (binds(1) and next(iter(signature.parameters)) == "traffic")
+    """The default in `lambda traffic, link=3` is not for the unknowns, as one of None would be."""
+    for k, given in enumerate(inspect.signature(function).parameters.values()):
+        if k < 2 and given.kind == given.VAR_POSITIONAL:
+            return True
+        if k == 1 and given.kind < given.KEYWORD_ONLY:
+            return given.default is None or given.default is given.empty
+    return False
 
 
 def constraint_values(
@@ -78,7 +75,11 @@ def constraint_values(
     parts = []
     for constraint in constraints:
         given = [traffic] if constraint.reads_traffic else [traffic.demand, traffic.unknowns]
-        value = jnp.asarray(constraint.function(*given), float)
+        if (value := jnp.asarray(constraint.function(*given))).dtype == bool:
+            raise InputError(
+                "a constraint's function gives true or false: return the number to limit"
+            )
+        value = value.astype(float)
         limits = constraint.lower, constraint.upper, constraint.tolerance
         if wrong := [x.shape for x in limits if x.shape not in ((), value.shape)]:
             raise InputError(

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax.ops import segment_sum
 from jaxtyping import Array, Float, Int
 from scipy.sparse import bsr_array, csr_array
 
@@ -64,7 +63,7 @@ class Gaussian(eqx.Module):
         values, size = self._whitened("est,se->te", scaled), len(self.shared_covariance)
         # Kind by kind, a region's matrix is not copied for each.
         kinds = zip(self.loading, self.draw, strict=True)
-        return sum((segment_sum(x * values, draw, size) for x, draw in kinds), jnp.zeros(size))
+        return sum((jax.ops.segment_sum(x * values, k, size) for x, k in kinds), jnp.zeros(size))
 
     @property
     def precision(self) -> Vector:

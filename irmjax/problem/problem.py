@@ -154,10 +154,11 @@ class Problem(eqx.Module):
             return self.equilibrium
         given = single_level(self.equilibrium)
         level = self.unknowns.equilibrium(self.values(self.vector(x)), given)
-        if type(level) is not type(given):
+        kinds = [(type(x), getattr(x, "is_optimum", False)) for x in (level, given)]
+        if kinds[0] != kinds[1]:
             raise InputError(
-                f"the unknowns' `equilibrium` must return a {type(given).__name__}, as the problem "
-                f"has, not a {type(level).__name__}"
+                f"the unknowns' `equilibrium` must return the same kind of {type(given).__name__} as "
+                "the problem has, with the same routes"
             )
         level = splitting(level) if splits_ties(given) else level
         return level if given is self.equilibrium else EachScenario(level)
@@ -201,6 +202,8 @@ class Problem(eqx.Module):
                     f"the {seen.kind}s were built for other classes or turns than the network has"
                 )
         value = jax.eval_shape(lambda *point: self.value(*point), *self._shapes())
+        if self.traffic_constraints:
+            jax.eval_shape(lambda *point: self.limited(*point), *self._shapes())
         if getattr(value, "shape", None) != ():
             raise InputError(f"the objective must return one number, not {value}")
         cost = self.network.cost if self.unknowns is None else self.inputs(self.start)[0].cost

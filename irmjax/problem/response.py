@@ -87,7 +87,11 @@ class Response(HostModule):
         """`data` is the equilibrium's linearisation."""
         at = self.assignment(x)
         derivative = at.level.derivative(at.network, at.demand, solved, data, tolerance)
-        chained, places = self.chained(x, solved, derivative), self.of_level
+        return self.chained(x, solved, derivative)
+
+    def chained(self, x: Vector, solved: Equilibrium, derivative: Derivative) -> Jacobian:
+        """J, given the lower level's derivative by the trips and the link costs."""
+        chained, places = self._through_inputs(x, solved, derivative), self.of_level
         if places is None:
             return chained
 
@@ -103,9 +107,7 @@ class Response(HostModule):
 
         return Jacobian(lambda p: chained.push(p.at[places].set(0)) + columns @ p[places], pull)
 
-    def chained(self, x: Vector, solved: Equilibrium, derivative: Derivative) -> Jacobian:
-        """The lower level's derivative, after that of trips and link costs by x."""
-
+    def _through_inputs(self, x: Vector, solved: Equilibrium, derivative: Derivative) -> Jacobian:
         def trips_and_costs(x: Vector) -> tuple[Cells, Links]:
             at = self.assignment(x)
             if at.network.layout is not None:

@@ -123,6 +123,8 @@ class Adjustment(Displayed, SplitFlows):
             "total trips": self.number(np.sum(self.demand, axis=-1)),
             "demand": self.number(self.demand),
             "flow": self.number(self.flow),
+            **({} if self.trips_made is None else {"trips made": self.number(self.trips_made)}),
+            **{f"multipliers[{k}]": self.number(x) for k, x in enumerate(self.multipliers or ())},
             **{f"unknowns{jax.tree_util.keystr(at)}": self.number(x) for at, x in leaves},
         }
 

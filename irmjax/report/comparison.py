@@ -26,8 +26,8 @@ def progress(runs: pd.DataFrame, against: Effort = "assignments") -> Figure:
         curves = [_curve(run, against) for run in own.itertuples()]
         for method, curve in zip(own.method, curves, strict=True):
             ax.step(*curve, where="post", **styles[method])
-        is_positive = all((objective > 0).all() for _, objective in curves)
-        ax.set(xscale="log", yscale="log" if is_positive else "linear")
+        effort, objective = map(np.concatenate, zip(*curves, strict=True))
+        ax.set(xscale=_scale(effort), yscale=_scale(objective))
         ax.set(title=_plain(name), xlabel=against, ylabel="objective")
     return _with_legend(figure, styles)
 
@@ -73,7 +73,13 @@ def _curve(run: Any, against: Effort) -> tuple[np.ndarray, np.ndarray]:
     objective = np.append(history.objective, run.objective)
     # Only under a discount, a relaxation or a broken constraint can an iterate lie below the answer.
     known = np.isfinite(effort + objective) & (objective >= run.objective)
+    # A run that stopped short of its constraints on traffic has no answer.
+    known &= run.converged or run.result.multipliers is None
     return effort[known], np.minimum.accumulate(objective[known])
+
+
+def _scale(values: np.ndarray) -> str:
+    return "log" if 0 < 10 * values.min(initial=np.inf) <= values.max(initial=0) else "linear"
 
 
 def _styles(runs: pd.DataFrame) -> dict[Any, dict[str, Any]]:

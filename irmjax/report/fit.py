@@ -140,7 +140,8 @@ def worst_observations(
 ) -> Iterator[str]:
     """Without flows from `before` an adjustment, the problem need only be `Counted`."""
     shown = {"Before": before, "After": after} if before else {"Modelled": after}
-    movers = Movers(problem, after) if before and _has_counts(problem) else None
+    has_movers = before and _has_counts(problem) and problem.equilibrium.knows_routes
+    movers = Movers(problem, after) if has_movers else None
     for seen in problem.observations:
         modelled, observed = compared(seen, after)
         if is_count := seen.kind in COUNT_KINDS:

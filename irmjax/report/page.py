@@ -130,6 +130,10 @@ def _one_period(
         ("Objective", objective_of(problem, prior), float(result.objective)),
         *(_trips(problem, prior, result, name) for name in (None, *problem.prior.class_names)),
     ]
+    if prior.trips_made is not None:
+        overview.append(
+            ("Trips made", float(prior.trips_made.sum()), float(result.trips_made.sum()))
+        )
     yield markup.table(["", "Before", "After"], overview)
     yield from validation_sections(estimate) if estimate else ()
     yield from fit_sections(problem, prior, result.traffic, criteria, tests)

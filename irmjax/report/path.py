@@ -37,7 +37,7 @@ def path(problem: Problem, results: Any, limits: Any = None) -> Figure:
     points = np.concatenate([x for runs in paths.values() for x in runs])
     limits = _around(problem, points) if limits is None else limits
     across, up = (np.linspace(low, high, _GRID) for low, high in limits)
-    objective = ReducedObjective(replaced(problem, constraints=()))
+    objective = ReducedObjective(replaced(problem, constraints=(), traffic_constraints=()))
     grid = np.stack(np.meshgrid(across, up), axis=-1)
     values = np.asarray(jax.lax.map(objective, grid.reshape(-1, 2))).reshape(_GRID, _GRID)
 

@@ -34,12 +34,13 @@ class Stages(NamedTuple):
     """The first stage has no penalty. It only assigns the start, by which the others' is sized.
 
     Attributes:
+        terms: the size of each constraint's terms at the start.
         violation: the last stage's largest, in tolerances.
     """
 
     own: State
     augmentation: Augmentation
-    tolerance: Vector
+    terms: Vector
     violation: Scalar
     growths: Int[Array, ""]
 
@@ -91,44 +92,46 @@ class InStages(Method):
         run: Stages = state.inner
         found, (multipliers, penalty) = run.own.result, run.augmentation
         x, y = model.point(unknowns_of(found)), model.response.y(found)
-        value, (values, lower, upper, _) = _measured(model.F, x, y)
+        value, (values, lower, upper, given) = _measured(model.F, x, y)
         is_first, has_point = xp.all(penalty == 0), xp.isfinite(found.objective)
         has_ended = has_point & among(found.status, ENDINGS)
-        size, tolerance = _sizes(model.F, x, y, model.feasible.scale)
-        tolerance = select(is_first, tolerance, run.tolerance)
+        terms = select(is_first, _size_of_terms(model.F, x, y, model.feasible.scale), run.terms)
+        limit = xp.abs(xp.where(xp.abs(values - lower) < xp.abs(values - upper), lower, upper))
+        limit = xp.where(xp.isfinite(limit), limit, 0)
+        tolerance = xp.where(given > 0, given, _TOLERANCE * xp.where(limit > 0, limit, terms))
 
+        shifted = values + ratio(multipliers, penalty)
+        nearest = xp.clip(shifted, lower, upper)
         # This is zero only where each limit is met, and has no multiplier unless it binds.
-        missed = values - xp.clip(values + ratio(multipliers, penalty), lower, upper)
-        violation = xp.where(is_first, xp.inf, (xp.abs(missed) / tolerance).max())
+        violation = xp.where(is_first, xp.inf, (xp.abs(values - nearest) / tolerance).max())
+        beyond = (xp.abs(values - xp.clip(values, lower, upper)) / tolerance).max()
         grows = violation > _ENOUGH_PROGRESS * run.violation
-        multipliers = select(has_ended, multipliers + penalty * missed, multipliers)
-        first_penalty = _FIRST_PENALTY * _height(run.own.inner.at) / size**2
+        multipliers = select(has_ended & ~is_first, penalty * (shifted - nearest), multipliers)
+        first_penalty = _FIRST_PENALTY * _height(run.own.inner.at) / xp.maximum(limit, terms) ** 2
         penalty = select(is_first, first_penalty, xp.where(grows, _GROWTH, 1) * penalty)
 
         iterations = xp.int32(state.result.iterations + (has_ended & ~is_first))
-        is_hopeless = (run.growths >= _MOST_GROWTHS) & among(found.status, SETTLED)
+        gives_up = grows & (run.growths >= _MOST_GROWTHS)
         status = first_status(
             (~has_ended, found.status),
             (violation <= 1, found.status),
-            (is_hopeless, Status.INFEASIBLE),
-            (run.growths >= _MOST_GROWTHS, Status.MAX_ITERATIONS),
-            (iterations >= self.max_iterations, Status.MAX_ITERATIONS),
+            (gives_up & (beyond > 1) & among(found.status, SETTLED), Status.INFEASIBLE),
+            (gives_up | (iterations >= self.max_iterations), Status.MAX_ITERATIONS),
         )
-        answer = replaced(found, objective=model.reported(value))
+        answer = with_answer(state.result, replaced(found, objective=model.reported(value)))
         result = replaced(
-            with_answer(state.result, select(has_point, answer, state.result)),
+            select(has_point, answer, state.result),
             status=status,
             stall=found.stall,
             iterations=iterations,
             multipliers=unflattened(state.result.multipliers, model.weight * multipliers),
         )
-        beyond = (xp.abs(values - xp.clip(values, lower, upper)) / tolerance).max()
         entries = {"objective": result.objective, "unknowns": unknowns_of(result)}
         result = with_history(
             result, constraint_norm=beyond, assignments=result.assignments, **entries
         )
         own = self.next_stage(model, x, run.own, is_local=~is_first)
-        following = Augmentation(multipliers, penalty), tolerance, violation
+        following = Augmentation(multipliers, penalty), terms, violation
         return State(result, own.iterate, Stages(own, *following, xp.int32(run.growths + grows)))
 
 
@@ -142,11 +145,7 @@ def _measured(F: Objective, x: Vector, y: Vector) -> tuple[Scalar, tuple[Vector,
 
 
 @stage
-def _sizes(F: Objective, x: Vector, y: Vector, scale: Vector) -> tuple[Vector, Vector]:
-    """Of each constraint's terms; and its tolerance, which by default follows its limit."""
-    _, lower, upper, given = F.limited(x, y)
+def _size_of_terms(F: Objective, x: Vector, y: Vector, scale: Vector) -> Vector:
     _, change = jax.linearize(lambda x, y: F.limited(x, y)[0], x, y)
-    limit = jnp.nan_to_num(jnp.abs(jnp.stack([lower, upper])), posinf=0).max(axis=0)
-    size = jnp.maximum(limit, jnp.abs(change(scale, 0 * y)) + jnp.abs(change(0 * x, y)))
-    size = jnp.where(size > 0, size, 1)
-    return size, jnp.where(given > 0, given, _TOLERANCE * jnp.where(limit > 0, limit, size))
+    size = jnp.abs(change(scale, 0 * y)) + jnp.abs(change(0 * x, y))
+    return jnp.where(size > 0, size, 1)

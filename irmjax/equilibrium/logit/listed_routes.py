@@ -47,11 +47,13 @@ def listed_routes(
 
 class _Finder:
     def __init__(self, network: Network, demand: Demand) -> None:
-        self._network, self._find = network, link_finder(network)
+        self._find = link_finder(network)
         graph, pairs = network.graph, demand.pairs
         self._tail, self._head, self._usable = map(
             np.asarray, (graph.tail, graph.head, graph.usable)
         )
+        added = (link for link, label in enumerate(network.link_ids) if label is None)
+        self._connectors = {(self._tail[x], self._head[x]): [x] for x in added}
         self._source = np.asarray(pairs.sources)[np.asarray(pairs.source_row)]
         self._sink = np.asarray(pairs.sinks)[np.asarray(pairs.sink_row)]
 
@@ -59,17 +61,22 @@ class _Finder:
         """A cell that loads no link has the empty route."""
         node, links = self._source[cell], list[int]()
         for key in keys:
-            if not (named := self._find(key)):
-                raise InputError(f"the network lacks {link_label(key)}")
-            onward = [x for x in named if self._tail[x] == node and self._usable[x]]
+            if not (named := [x for x in self._find(key) if self._usable[x]]):
+                raise InputError(f"the network lacks {link_label(key)}, or it is closed")
+            onward = [x for x in named if self._joining(node, self._tail[x]) is not None]
             if len(onward) > 1:
                 raise InputError(f"{link_label(key)} names parallel links, so give link ids")
             if not onward:
                 raise InputError(
-                    f"{link_label(key)} is closed, does not start where the route has got to, "
-                    "or leaves a node that routes may not cross"
+                    f"{link_label(key)} does not start where the route has got to, or leaves a "
+                    "node that routes may not cross"
                 )
-            node, links = self._head[onward[0]], [*links, onward[0]]
-        if node != self._sink[cell]:
+            links += [*(self._joining(node, self._tail[onward[0]]) or ()), onward[0]]
+            node = self._head[onward[0]]
+        if (last := self._joining(node, self._sink[cell])) is None:
             raise InputError("it does not end at its destination")
-        return tuple(links)
+        return *links, *last
+
+    def _joining(self, start: int, end: int) -> list[int] | None:
+        """No link, or the connector that was added for a zone of several nodes; or else None."""
+        return [] if start == end else self._connectors.get((start, end))

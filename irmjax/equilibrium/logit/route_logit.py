@@ -16,7 +16,7 @@ from irmjax.equilibrium.logit.logit import checked_scale, require_topology, topo
 from irmjax.errors import InputError
 from irmjax.network.costs import Links, link_costs
 from irmjax.network.demand import Demand
-from irmjax.network.joined import each_scenario
+from irmjax.network.joined import each_scenario, scenario_names
 from irmjax.network.matrix import Cells
 from irmjax.network.network import Network
 from irmjax.numerics.arrays import Scalar, floats, frozen, indices, replaced
@@ -101,6 +101,10 @@ class RouteLogit(Loading):
 
     def shares(self, network: Network, cost: Links) -> PerRoute:
         """Each route's share of its pair's trips at these link costs, in the order of `routes`."""
+        if np.shape(cost) != (network.n_links,) or scenario_names(network):
+            raise InputError(
+                "shares takes the network of one period, and a cost for each of its links"
+            )
         return self._order.unsort(self._choices(network, cost)[0])
 
     def check(self, network: Network, demand: Demand) -> None:

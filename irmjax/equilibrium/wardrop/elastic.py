@@ -90,6 +90,10 @@ class Elastic(Wardrop):
         With the costs `up_to` which to measure, it is the gain over paying those. Without them, it
         is infinite for a curve whose area has no end.
         """
+        if isinstance(traffic, Equilibrium):
+            raise InputError(
+                "give surplus Traffic(demand.trips, solved.flow, solved.cost, solved.pair_time)"
+            )
         return traffic.demand * area_under(self.share, traffic.pair_time, up_to)
 
     def trips_made(self, trips: Cells, pair_time: Cells) -> Cells:

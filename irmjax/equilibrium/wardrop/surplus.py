@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from irmjax.network.matrix import Cells
-from irmjax.numerics.arrays import frozen
+from irmjax.numerics.arrays import frozen, ratio
 
 Share = Callable[[Cells], Cells]
 
@@ -17,8 +17,7 @@ _NODES = 32
 _ENDED = 1e-30
 # Costs are searched over this many binary digits either side of one unit.
 _DIGITS, _BISECTIONS = 128.0, 32
-# An area has no end if a rectangle under the curve's end still holds this share of it.
-_UNFINISHED = 1e-6
+_ROUNDING = 1e-9
 
 
 def at_costs(share: Share, cost: Cells) -> Cells:
@@ -29,23 +28,32 @@ def at_costs(share: Share, cost: Cells) -> Cells:
 
 def area_under(share: Share, cost: Cells, up_to: Any) -> Cells:
     """From `cost`, by Gauss-Legendre quadrature. Zero for a cell that has no cost."""
-    start = frozen(jnp.where(cost > 0, cost, 1))
-    if up_to is None:
-        half, end = (_where_fallen(share, start, to) for to in (0.5, _ENDED))
-    else:
-        end = jnp.where(cost > 0, jnp.asarray(up_to, float), 1)
-        half = (start + end) / 2
+    paid = jnp.where(cost > 0, cost, 1)
+    limit = jnp.where(cost > 0, jnp.asarray(np.inf if up_to is None else up_to, float), 1)
+    rises = limit >= paid
+    low, high = jnp.where(rises, frozen(paid), limit), jnp.where(rises, limit, frozen(paid))
+    half, end = (jnp.minimum(_where_fallen(share, frozen(low), x), high) for x in (0.5, _ENDED))
+
     # Nodes crowd where the curve is steep, and spread out along a slow tail.
-    unit = jnp.where(half == start, 1, half - start)
-    tail = jnp.log1p(jnp.maximum((end - half) / unit, 0))
-    area = _integral(share, start, half) + _integral(
-        lambda t: share(half + unit * jnp.expm1(t)) * unit * jnp.exp(t), 0 * tail, tail
-    )
-    if up_to is None:
-        area = jnp.where(share(end) * (end - start) > _UNFINISHED * area, jnp.inf, area)
-    # This last part has no width. It makes the derivatives by the cost exact.
-    area += _integral(share, jnp.where(cost > 0, cost, 1), start, nodes=2)
+    unit = jnp.where(half > low, half - low, 1)
+
+    def along_tail(t: Cells) -> Cells:
+        return share(half + unit * jnp.expm1(t)) * unit * jnp.exp(t)
+
+    area = _integral(share, low, half)
+    area += _integral(along_tail, 0 * low, jnp.log1p((end - half) / unit))
+    area += _beyond(share, end) if up_to is None else 0
+    # The last part has no width. It makes the derivatives by the cost exact.
+    area = jnp.where(rises, area, -area) + _integral(share, paid, frozen(paid), nodes=2)
     return jnp.where(cost > 0, area, 0)
+
+
+def _beyond(share: Share, end: Cells) -> Cells:
+    """The rest of the area, if the curve keeps the elasticity that it has here."""
+    height, change = jax.jvp(share, (end,), (end,))
+    steepness = frozen(ratio(-change, height) - 1)
+    is_endless = (height > 0) & (steepness < _ROUNDING)
+    return jnp.where(is_endless, jnp.inf, ratio(height * end, steepness))
 
 
 def _integral(function: Share, start: Cells, end: Cells, nodes: int = _NODES) -> Cells:
