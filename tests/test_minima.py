@@ -240,7 +240,8 @@ def test_the_penalty_is_the_gap_in_the_beckmann_function_and_has_its_gradient():
         irmjax.Problem(network, demand, lambda t: t.flow[0], unknowns=unknowns),
         equilibria(y),
     )
-    gap, gradient = _duality_gap(Bilevel(problem).response, y, v, w)
+    at = Bilevel(problem).response.assignment
+    gradient, gap = jax.jit(jax.grad(lambda y: _duality_gap(at(y), v, w)[::-1], has_aux=True))(y)
     assert_allclose(gap, beckmann(y, w) - beckmann(y, v), rtol=1e-6)
     assert_allclose(
         gradient, [(penalty(y + h) - penalty(y - h)) / 2e-4 for h in 1e-4 * np.eye(2)], rtol=1e-4
