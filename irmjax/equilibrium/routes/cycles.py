@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from irmjax.equilibrium.routes import native_cycles as native
-from irmjax.equilibrium.routes.incidence import Incidence, padding, sum_pieces
+from irmjax.equilibrium.routes.incidence import Incidence, add_where, padding, sum_pieces
 from irmjax.equilibrium.routes.store import PerRoute, Routes
 from irmjax.network.costs import Links
 from irmjax.network.survey import PIECE
@@ -208,7 +208,7 @@ def _differences(
         links = routes.links_of(both, route_length).reshape(chunk, -1)
         at = lane[:, None] * (n_links + PIECE) + links
         balance = jnp.zeros(chunk * (n_links + PIECE), jnp.int8)
-        balance = balance.at[at].add(side, mode="promise_in_bounds", wrap_negative_indices=False)
+        balance = add_where(links < n_links, balance, at, side)
         differs = (take(balance, at) != 0) & (links < n_links)
         rank = jax.vmap(running_total)(differs)
         to = jnp.where(differs, lane[:, None] * width + rank - 1, chunk * width)
