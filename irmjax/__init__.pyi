@@ -78,6 +78,9 @@ from .problem.problem import paper_objective as paper_objective
 from .problem.reduced_objective import ReducedObjective as ReducedObjective
 from .problem.result import Adjustment as Adjustment
 from .problem.result import History as History
+from .problem.samples import interviews as interviews
+from .problem.samples import passages as passages
+from .problem.samples import probes as probes
 from .problem.scenarios import Scenarios as Scenarios
 from .problem.spreads import Spreads as Spreads
 from .problem.terms import Term as Term

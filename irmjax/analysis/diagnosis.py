@@ -38,9 +38,9 @@ class Finding(NamedTuple):
 def diagnose(problem: Problem, result: Adjustment, threshold: float = 3.0) -> list[Finding]:
     """Fitted observations in trouble by more than `threshold` standard deviations, worst first.
 
-    Reach and contradiction are judged with the routes in use at `result`.
+    Reach and contradiction are judged with the routes in use at `result`. Samples are not judged.
     """
-    sets = problem.observations
+    sets = [seen for seen in problem.observations if seen.sample is None]
     if not sets:
         return []
     model = linear_model(problem, result)
@@ -114,7 +114,9 @@ def dominant_observation(problem: Problem, before: Traffic, after: Traffic) -> s
     pull times the change of that value is its share of the work that was done against the prior.
     """
     leaves, structure = jax.tree.flatten(problem.objective, lambda x: isinstance(x, Observations))
-    places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, Observations)]
+    places = [
+        k for k, leaf in enumerate(leaves) if isinstance(leaf, Observations) and leaf.sample is None
+    ]
     sets = [leaves[k] for k in places]
     if sum(np.count_nonzero(~np.asarray(seen.held_out)) for seen in sets) < _FEWEST:
         return None

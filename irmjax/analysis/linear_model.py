@@ -23,7 +23,7 @@ from irmjax.numerics.order import Order
 from irmjax.problem.problem import Problem
 from irmjax.problem.response import Inputs, Jacobian, Response
 from irmjax.problem.result import Adjustment, require_own_result, unknowns_of
-from irmjax.problem.traffic import Traffic
+from irmjax.problem.traffic import Traffic, traffic_at
 from irmjax.staging.closures import Traced, traced
 from irmjax.status import Status
 
@@ -44,10 +44,7 @@ class LinearModel(eqx.Module):
 
     @property
     def at(self) -> Traffic:
-        solved = self.solved
-        return Traffic(
-            self.demand.trips, solved.flow, solved.cost, solved.pair_time, split=solved.split
-        )
+        return traffic_at(self.demand.trips, self.solved)
 
     def push_inputs(self, trips: Cells, cost: Links, tolerance: float = _TOLERANCE) -> Traffic:
         """The change of traffic that a change of trips, and of link costs at fixed flow, causes."""

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from irmjax.equilibrium.assignment import is_variant
 from irmjax.equilibrium.logit.logit import Logit
 from irmjax.network.costs import link_costs
 from irmjax.network.ways import Ways
@@ -38,7 +37,7 @@ class Movers:
         self._change = np.where(np.abs(change) > _OF_CELL * np.asarray(prior.trips), change, 0)
 
         cost = after.cost
-        if is_variant(level):
+        if level.is_variant:
             inputs = problem.inputs(after.demand if after.unknowns is None else after.unknowns)
             cost = link_costs(level.perceived(inputs[0].cost), after.flow)
         self._cost = np.asarray(cost)[np.asarray(network.order.position)][None]

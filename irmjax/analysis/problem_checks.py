@@ -149,7 +149,7 @@ def _implicit_response(assignment: Traced, solved: Equilibrium, unique: Any, x: 
 
 
 def _compared(solved: Equilibrium, unique: Any) -> tuple:
-    return solved.flow[unique], solved.pair_time, solved.split
+    return solved.flow[unique], solved.pair_time, solved.split, solved.route_sums
 
 
 def _of_the_paper(problem: Problem, solved: Equilibrium, size: Any, seed: int) -> dict[str, _Check]:

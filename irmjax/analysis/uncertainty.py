@@ -179,7 +179,7 @@ def _own_product(term: Term, at: Traffic, change: Traffic) -> Traffic:
 def _row_values(term: Term, traffic: Traffic) -> list[Array]:
     """A misfit has a row for each observation, and a prior one for each error that cells share."""
     if isinstance(term, Misfit):
-        return [term.observations.totals_in(traffic)]
+        return [term.observations.modelled(traffic)]
     return term.shared_sums(traffic) if isinstance(term, CorrelatedErrors) else []
 
 

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 
 from irmjax.baselines.descent import Descent, Move
 from irmjax.equilibrium.lower_level import DEFAULT_GAP, Derivative
+from irmjax.errors import InputError
 from irmjax.network.costs import Links
 from irmjax.network.matrix import Cells
 from irmjax.numerics.arrays import Scalar, floats, ratio
 from irmjax.problem.assigned import Assigned
 from irmjax.problem.bilevel import Bilevel
+from irmjax.problem.problem import Problem
 from irmjax.staging.stages import stage
 
 _FRACTION_TO_BOUND = 0.99
@@ -29,6 +31,11 @@ class Spiess(Descent):
     gap: Scalar = eqx.field(default=1e-8, converter=floats)
 
     __repr__ = Descent.as_call
+
+    def check(self, problem: Problem) -> None:
+        if problem.network.route_sums:
+            raise InputError("Spiess's method takes neither passages nor interviews")
+        super().check(problem)
 
     @stage
     def move(self, model: Bilevel, at: Assigned, memory: Any) -> Move:

@@ -8,6 +8,7 @@ import numpy as np
 from irmjax.equilibrium.assignment import Assignment
 from irmjax.equilibrium.lower_level import DEFAULT_GAP, Equilibrium, LowerLevel
 from irmjax.equilibrium.memory import require_room
+from irmjax.equilibrium.route_sums import check_route_sums
 from irmjax.equilibrium.routes.store import Routes
 from irmjax.equilibrium.scenarios import EachScenario, single_level
 from irmjax.equilibrium.wardrop.master import frank_wolfe_master, newton_master
@@ -54,9 +55,9 @@ def assign(
     if method == "frank-wolfe":
         if not isinstance(single_level(level), Wardrop):
             raise InputError("frank-wolfe applies only to Wardrop's equilibrium")
-        if network.layout is not None:
+        if network.layout is not None or network.route_sums:
             raise InputError(
-                "frank-wolfe takes neither classes nor turns: it does not get near enough to the "
+                "frank-wolfe takes neither classes nor turns, nor passages or interviews: it does not get near enough to the "
                 "equilibrium to tell which routes tie"
             )
         level = lower_level(replaced(single_level(level), master=master), network, demand)
@@ -111,6 +112,9 @@ def lower_level(given: Any, network: Network, demand: Demand) -> LowerLevel:
     level = single_level(level)
     if network.layout is not None and not level.knows_routes:
         raise InputError(f"{type(level).__name__} takes neither classes nor turns")
+    if network.route_sums:
+        require_route_choice(level)
+        check_route_sums(network, demand)
     if isinstance(network, JoinedNetwork) != isinstance(demand, JoinedDemand):
         raise InputError(
             "the network and the demand of Scenarios go together: give both or neither"
@@ -121,6 +125,11 @@ def lower_level(given: Any, network: Network, demand: Demand) -> LowerLevel:
         level.check_scenarios(0)
     level.check(network, demand)
     return level
+
+
+def require_route_choice(level: LowerLevel) -> None:
+    if type(level).route_choice is LowerLevel.route_choice:
+        raise InputError(f"{type(level).__name__} does not say who takes which route")
 
 
 def beckmann(network: Network, flow: Links) -> Scalar:

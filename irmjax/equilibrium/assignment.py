@@ -6,10 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
 
-from irmjax.equilibrium.lower_level import Equilibrium, Linearisation, LowerLevel
+from irmjax.equilibrium.lower_level import Derivative, Equilibrium, Linearisation, LowerLevel
+from irmjax.equilibrium.route_sums import with_route_sums, with_route_sums_derivative
 from irmjax.equilibrium.scenarios import single_level
-from irmjax.equilibrium.wardrop.elastic import Elastic
-from irmjax.equilibrium.wardrop.wardrop import SystemOptimum
 from irmjax.network.costs import Incentive, Links, Marginal, Modified, Surcharged, traced_cost
 from irmjax.network.demand import Demand
 from irmjax.network.matrix import Cells
@@ -26,6 +25,8 @@ from irmjax.waiting import long_task
 ROUNDS_PER_UPDATE = 8
 # The work of a round is counted in origins times links. With this much, it takes most of a second.
 _LONG_WORK, _WORK_PER_CELL = 5e7, 100
+# A solve works these out afresh, so leaving them out lets cold and warm solves share their code.
+_AFRESH = dict.fromkeys(["split", "proportional", "route_costs", "trips_made", "route_sums"])
 _SETTINGS = "smooth", "symmetric", "error_per_gap", "rough", "knows_routes"
 # Methods that a trace of `load` or `solve` does not cover.
 _OTHER_METHODS = """unsolved differentiable route_choice linearise derivative fixed_shares
@@ -85,15 +86,14 @@ class Assignment(HostModule):
         return self.level.unsolved(self.network, self.demand)
 
     def solve(self, start: Equilibrium, gap: Scalar, max_rounds: Any) -> Equilibrium:
-        # The split is worked out afresh, so leaving it out lets cold and warm solves share their code.
-        start = replaced(start, split=None, proportional=None, route_costs=None, trips_made=None)
+        start = replaced(start, **_AFRESH)
         if not (self._is_long and is_eager((self, start, gap, max_rounds)) and max_rounds > 0):
             return self._solve(start, gap, max_rounds)
         # A loading's rounds are far longer, and its first only measures the start.
         each = 2 if self.level.smooth else ROUNDS_PER_UPDATE
         with long_task("assigning") as advance:
             for done in range(0, int(max_rounds), each):
-                start = replaced(start, split=None, proportional=None)
+                start = replaced(start, **_AFRESH)
                 start = self._solve(start, gap, indices(min(each, max_rounds - done)))
                 if int(start.status) != Status.MAX_ITERATIONS:
                     break
@@ -109,7 +109,10 @@ class Assignment(HostModule):
 
     @compiled
     def _solve(self, start: Equilibrium, gap: Scalar, max_rounds: Any) -> Equilibrium:
-        return self.level.solve(self.network, self.demand, start, gap, max_rounds)
+        inputs = self.network, self.demand
+        return with_route_sums(
+            self.level, *inputs, self.level.solve(*inputs, start, gap, max_rounds)
+        )
 
     @compiled
     def unless_stale(self, status: Array, cost: Links) -> Int[Array, ""]:
@@ -125,11 +128,18 @@ class Assignment(HostModule):
 
     @compiled
     def differentiable(self, solved: Equilibrium) -> Equilibrium:
-        return self.level.differentiable(self.network, self.demand, solved)
+        inputs = self.network, self.demand
+        return with_route_sums(self.level, *inputs, self.level.differentiable(*inputs, solved))
+
+    def derivative(self, solved: Equilibrium, data: Any, tolerance: Any) -> Derivative:
+        """The level's, and that of any sums over routes."""
+        where = self.network, self.demand, replaced(solved, route_sums=None)
+        own = self.level.derivative(*where, data, tolerance)
+        return with_route_sums_derivative(own, self.level, *where, tolerance)
 
     def reported(self, solved: Equilibrium) -> Equilibrium:
         """With the trips that are made, and with the links' own costs in place of perceived ones."""
-        if not is_variant(self.level):
+        if not self.level.is_variant:
             return solved
         cost, made = self._cost_and_trips(solved.flow, solved.pair_time)
         return replaced(solved, cost=cost, trips_made=made)
@@ -139,11 +149,6 @@ class Assignment(HostModule):
         _, network, demand, surcharge = self.parts.value
         own = network.cost.cost if isinstance(network.cost, Marginal) else network.cost
         return own(flow) + surcharge, self.level.trips_made(demand.trips, pair_time)
-
-
-def is_variant(level: LowerLevel) -> bool:
-    """Whether Wardrop's conditions hold for other trips or other costs than were given."""
-    return isinstance(single_level(level), Elastic | SystemOptimum)
 
 
 def share_done(reached: float, gap: float) -> float:

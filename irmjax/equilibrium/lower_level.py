@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from irmjax.errors import InputError
 from irmjax.network.costs import LinkCost, Links, Surcharged
 from irmjax.network.demand import Demand
 from irmjax.network.matrix import Cells
@@ -39,6 +38,7 @@ class Equilibrium(Displayed, SplitFlows):
         split: with classes or turns, what `class_flow` and `turn_flow` are read from.
         route_costs: under logit, the costs at which its routes were chosen.
         trips_made: under `Elastic`, per cell.
+        route_sums: on the network of a problem with passages or interviews, what those read.
     """
 
     flow: Links
@@ -52,6 +52,7 @@ class Equilibrium(Displayed, SplitFlows):
     proportional: Any = None
     route_costs: Any = None
     trips_made: Any = None
+    route_sums: Any = None
 
     @property
     def converged(self) -> Array:
@@ -99,6 +100,10 @@ class RouteChoice(abc.ABC):
     def mean(self, values: PerWay) -> Cells:
         """Over each cell's routes, of the sum of `values` along them."""
 
+    @abc.abstractmethod
+    def onward(self, values: PerWay) -> PerWay:
+        """Flows, if on each way a trip counts as the sum of `values` on the ways before it."""
+
 
 class LowerLevel(eqx.Module):
     """A model of route choice. To write one, give it a `solve` that JAX can differentiate.
@@ -111,8 +116,15 @@ class LowerLevel(eqx.Module):
     error_per_gap: ClassVar[float] = 1.0
     # The tolerance for derivatives that only shape a step.
     rough: ClassVar[float] = 3e-2
-    # Whether it tells classes and turns apart, and has a `route_choice`.
+    # Whether it tells classes and turns apart.
     knows_routes: ClassVar[bool] = False
+    # Whether the trips that are made depend on their costs.
+    is_elastic: ClassVar[bool] = False
+
+    @property
+    def is_variant(self) -> bool:
+        """Whether Wardrop's conditions hold for other trips or other costs than were given."""
+        return False
 
     @abc.abstractmethod
     def solve(
@@ -179,7 +191,17 @@ class LowerLevel(eqx.Module):
         return 0.0
 
     def route_choice(self, network: Network, demand: Demand, solved: Equilibrium) -> RouteChoice:
-        raise InputError(f"{type(self).__name__} does not say who takes which route")
+        raise NotImplementedError
+
+    def has_routes_at(self, solved: Equilibrium) -> Bool[Array, ""]:
+        """Whether its `route_choice` holds there."""
+        return jnp.array(True)
+
+    def with_route_derivative(
+        self, network: Network, demand: Demand, solved: Equilibrium, tolerance: Any
+    ) -> Equilibrium:
+        """`solved`, such that `route_choice` follows a change of the trips, its flows and its costs."""
+        return solved
 
     def linearise(self, network: Network, demand: Demand, solved: Equilibrium) -> Linearisation:
         return Linearisation(None, jnp.int32(Status.CONVERGED))

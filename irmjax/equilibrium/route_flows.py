@@ -46,6 +46,8 @@ def route_flows(
     network: Network, demand: Demand, usage: Usage, least_share: float
 ) -> tuple[list[Route], list[bool]]:
     """The routes with at least this share of their cell's trips, and whose flows are unique."""
+    if not usage.level.knows_routes:  # only there do an origin's flows settle its routes
+        raise InputError(f"the routes of {type(usage.level).__name__} cannot be listed")
     if usage.level.smooth:
         routes = _listed(network, demand, usage, least_share)
         return routes, [True] * len(routes)

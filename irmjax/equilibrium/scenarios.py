@@ -25,6 +25,7 @@ class EachScenario(LowerLevel):
     error_per_gap = property(lambda self: self.level.error_per_gap)  # type: ignore[assignment]
     rough = property(lambda self: self.level.rough)  # type: ignore[assignment]
     knows_routes = property(lambda self: self.level.knows_routes)  # type: ignore[assignment]
+    is_variant = property(lambda self: self.level.is_variant)  # type: ignore[assignment]
     route_costs = property(lambda self: self.level.route_costs)  # type: ignore[assignment]
 
     def perceived(self, cost: LinkCost) -> LinkCost:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from irmjax.equilibrium.assign import assign, lower_level
+from irmjax.equilibrium.assign import assign, lower_level, require_route_choice
 from irmjax.equilibrium.assignment import Assignment
 from irmjax.equilibrium.lower_level import Equilibrium, LowerLevel
 from irmjax.equilibrium.wardrop.wardrop import Wardrop
@@ -72,8 +72,7 @@ class Usage(eqx.Module):
         if isinstance(network, JoinedNetwork):
             raise InputError(ONE_AT_A_TIME)
         level = lower_level(equilibrium, network, demand)
-        if not level.knows_routes:
-            raise InputError(f"{type(level).__name__} does not say who takes which route")
+        require_route_choice(level)
         if isinstance(level, Wardrop) and network.layout is None:
             level = replaced(level, always_splits=True)
         solved = assign(network, demand, equilibrium=level, **options)

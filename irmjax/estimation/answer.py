@@ -9,7 +9,7 @@ import numpy as np
 
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.estimation.errors import StandardErrors
-from irmjax.estimation.model import Model, traffic_at
+from irmjax.estimation.model import Model
 from irmjax.estimation.validation import Validation
 from irmjax.numerics.arrays import floats, replaced
 from irmjax.problem.apart import Part
@@ -18,7 +18,7 @@ from irmjax.problem.method import Method
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment
 from irmjax.problem.terms import weighted_parts
-from irmjax.problem.traffic import Traffic
+from irmjax.problem.traffic import Traffic, traffic_at
 
 
 class LeftOutCount(NamedTuple):
@@ -125,9 +125,9 @@ def prior_traffic(problem: Problem, before: Equilibrium) -> Traffic:
     """Of the user's own prior, which is not the chosen problem's start if that was scaled."""
     values = problem.values(problem.start)
     unknowns = values and values | {"cells": problem.prior.trips}
-    return replaced(traffic_at(problem.prior, before), unknowns=unknowns)
+    return replaced(traffic_at(problem.prior.trips, before), unknowns=unknowns)
 
 
 def traffic_as_coded(estimate: Estimate) -> Traffic | None:
-    matrix = estimate.problem.prior.with_trips(estimate.demand)
-    return None if estimate.as_coded is None else traffic_at(matrix, estimate.as_coded)
+    solved = estimate.as_coded
+    return None if solved is None else traffic_at(floats(estimate.demand), solved)

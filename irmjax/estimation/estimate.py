@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from irmjax.equilibrium.assignment import is_variant
 from irmjax.equilibrium.scenarios import single_level
-from irmjax.equilibrium.wardrop.wardrop import Wardrop
+from irmjax.equilibrium.wardrop.wardrop import is_user_equilibrium
 from irmjax.errors import InputError
 from irmjax.estimation.answer import Estimate, LeftOutCount, part_of
 from irmjax.estimation.choice import choose
@@ -25,7 +24,7 @@ from irmjax.network.joined import scenario_names
 from irmjax.numerics.arrays import is_traced
 from irmjax.problem.apart import Part, parts_of
 from irmjax.problem.method import Method, as_method
-from irmjax.problem.misfits import LeastSquares
+from irmjax.problem.misfits import Misfit, usual_misfit
 from irmjax.problem.observations import with_common_sites
 from irmjax.problem.priors import GaussianPrior
 from irmjax.problem.problem import Problem
@@ -88,10 +87,8 @@ def _check(problem: Any) -> None:
         raise InputError("estimate takes no constraints on traffic: use adjust")
     parts = weighted_parts(problem.objective)
     usual = all(weight == 1 and _is_default(term, problem) for weight, term in parts)
-    is_wardrop = isinstance(level := single_level(problem.equilibrium), Wardrop) and not is_variant(
-        level
-    )
-    if not (usual and is_wardrop and problem.unknowns is None):
+    is_plain = is_user_equilibrium(single_level(problem.equilibrium)) and problem.unknowns is None
+    if not (usual and is_plain):
         raise InputError(
             "estimate chooses the objective, the unknowns and the equilibrium itself: give it "
             "Problem(network, prior, counts), and fix choices by its own arguments, or use adjust"
@@ -101,7 +98,7 @@ def _check(problem: Any) -> None:
 def _is_default(term: Term, problem: Problem) -> bool:
     if isinstance(term, GaussianPrior):
         return np.array_equal(term.spread, problem.scale)
-    return isinstance(term, LeastSquares)
+    return isinstance(term, Misfit) and isinstance(term, type(usual_misfit(term.observations)))
 
 
 @dataclass

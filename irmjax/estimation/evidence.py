@@ -56,7 +56,8 @@ class Evidence:
         self.key = self.joined(np.split(np.arange(sizes[-1]), sizes[:-1]))[self.first]
         heads = [self.listed[at][0] for at in self.first]
         self.is_count = np.array([seen.source == "flow" for seen in heads], bool)
-        self.is_turn = np.array([seen.kind == "turn count" for seen in heads], bool)
+        self.kind = np.array([seen.kind for seen in heads])
+        self.is_turn = self.kind == "turn count"
 
         unmodelled = [np.asarray(seen.observed) for seen in sets]
         precision = 1 / self._variances(unmodelled)["given"]

@@ -28,7 +28,7 @@ from irmjax.estimation.stand_in import StandIn
 from irmjax.network.costs import Surcharged
 from irmjax.network.joined import scenario_names
 from irmjax.network.ways import parted
-from irmjax.numerics.arrays import floats
+from irmjax.numerics.arrays import floats, replaced
 from irmjax.problem.apart import locate
 from irmjax.problem.error_prior import variance
 from irmjax.problem.observations import Observations
@@ -67,7 +67,7 @@ class Linearised:
         watch: Callable[[int, int], None],
     ) -> None:
         self.baseline, self.rows, self._stand_in = stand_in.baseline, rows, stand_in
-        prior, network = stand_in.demand, self.baseline.given.network
+        prior, network = stand_in.demand, stand_in.network
         cells, links = (np.asarray(x.order.position) for x in (prior, network))
         self._trips = np.asarray(prior.trips)[cells]
         parts = _parts(self.baseline.given, [evidence.listed[at] for at in evidence.first[rows]])
@@ -88,7 +88,10 @@ class Linearised:
             solved = assign(network, prior, equilibrium=level, gap=_LOGIT_GAP)
         with_times = any(seen.source == "pair_time" for seen in evidence.sets)
         self.model = linear_model_at(level, network, prior, solved, with_times)
-        self.modelled = evidence.modelled(stand_in.in_full(self.model.at))[rows]
+        traffic = replaced(
+            stand_in.in_full(self.model.at), route_sums=self.baseline.traffic.route_sums
+        )
+        self.modelled = evidence.modelled(traffic)[rows]
         # The scenarios are independent, so one gradient holds a part of each.
         together = zip_longest(*(own.values() for own in parts))
         sums = [[self._among_kept(*x) for x in listed if x] for listed in together]

@@ -15,7 +15,6 @@ from irmjax.estimation.evidence import modelled
 from irmjax.irm.formulation import MANY_UNKNOWNS
 from irmjax.irm.method import IRM
 from irmjax.irm.reduced import Reduced, takes_subsidy
-from irmjax.network.demand import Demand
 from irmjax.network.joined import scenario_names
 from irmjax.numerics.arrays import floats, floats_or_none, replaced
 from irmjax.problem.cost_unknowns import cost_corrections
@@ -23,13 +22,13 @@ from irmjax.problem.count_noise import count_variances, excess_variance, noise_v
 from irmjax.problem.demand_unknowns import cell_trips
 from irmjax.problem.error_prior import ErrorPrior, variance
 from irmjax.problem.method import Method
-from irmjax.problem.misfits import BiasedCounts, LeastSquares, Misfit
+from irmjax.problem.misfits import BiasedCounts, Misfit, usual_misfit
 from irmjax.problem.observations import Observations
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, unknowns_of
 from irmjax.problem.spreads import CORRELATIONS, Spreads, error_components
 from irmjax.problem.terms import Sum
-from irmjax.problem.traffic import Traffic
+from irmjax.problem.traffic import Traffic, traffic_at
 from irmjax.status import Status
 
 # Counts are seldom good to a percent, so the last digits of the objective are not worth finding.
@@ -142,7 +141,7 @@ class Baseline:
 
     @property
     def traffic(self) -> Traffic:
-        return traffic_at(self.prior, self.equilibrium)
+        return traffic_at(self.prior.trips, self.equilibrium)
 
     @cached_property
     def mean_cost(self) -> float:
@@ -157,9 +156,10 @@ class Baseline:
             flow, cost, pair_time = map(floats, (result.flow, result.cost, result.pair_time))
             split = floats_or_none(result.split)
             solved = Equilibrium(flow, cost, pair_time, result.relative_gap, split=split)
+            solved = replaced(solved, route_sums=result.route_sums)
         else:
             solved = assign(self.given.network, demand, equilibrium=self.level(None))
-        return solved, traffic_at(demand, solved)
+        return solved, traffic_at(demand.trips, solved)
 
     def level(self, logit_scale: float | None) -> LowerLevel:
         if logit_scale is None:
@@ -202,7 +202,7 @@ class Baseline:
                 spread[doubt.number - 1] = doubt.spread
         seen = replaced(seen, spread=floats(spread))
         if not correlated.any():
-            return LeastSquares(seen)
+            return usual_misfit(seen)
         # A repeat's variance was raised to stand for what the repeats share, so that is undone.
         bias = np.sqrt(correlated / np.bincount(group)[group])
         return BiasedCounts(seen, np.sqrt(np.maximum(spread**2 - correlated, parts["given"])), bias)
@@ -210,10 +210,6 @@ class Baseline:
     @cached_property
     def _logit(self) -> Logit:
         return Logit(self.given.network, self.prior, 1.0, self.equilibrium)
-
-
-def traffic_at(demand: Demand, solved: Equilibrium) -> Traffic:
-    return Traffic(demand.trips, solved.flow, solved.cost, solved.pair_time, split=solved.split)
 
 
 def _check_doubted(doubted: Sequence[Doubt], sets: Sequence[Observations]) -> None:

@@ -17,6 +17,7 @@ from irmjax.estimation.parallel import Watch
 from irmjax.estimation.stand_in import StandIn
 from irmjax.network.joined import scenario_names
 from irmjax.problem.problem import Problem
+from irmjax.problem.samples import ROUTE_KINDS
 from irmjax.problem.spreads import check_spreads
 from irmjax.waiting import reported_to
 
@@ -123,4 +124,4 @@ class ModelSpace:
         # Other kinds of observation come last, as the choice is judged on counts.
         is_odd = np.bincount(evidence.site, odd)[evidence.site] > 0
         ranked = np.lexsort((shuffled[evidence.site], ~is_odd, ~evidence.is_count))
-        return np.sort(ranked[: self.most_rows])
+        return np.sort(ranked[~np.isin(evidence.kind[ranked], ROUTE_KINDS)][: self.most_rows])

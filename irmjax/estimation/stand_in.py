@@ -29,13 +29,15 @@ class StandIn:
     """For a baseline's prior.
 
     Attributes:
+        network: without the sums over routes, which the choice does not read.
         kept: the places of its cells among the prior's, both in canonical order.
         listed: the same in the user's order.
         components: the errors of all cells. A kept cell's own error is the mean of those it stands for.
     """
 
     def __init__(self, baseline: Baseline) -> None:
-        self.baseline, network, prior = baseline, baseline.given.network, baseline.prior
+        self.baseline, prior = baseline, baseline.prior
+        self.network = network = replaced(baseline.given.network, route_sums=())
         scenarios, position = each_scenario(network, prior), np.asarray(prior.order.position)
         trips = np.asarray(prior.trips)[position].reshape(len(scenarios), -1)
         self.demand, chance = prior, np.ones(trips.shape[1])
@@ -67,14 +69,14 @@ class StandIn:
         """Under Wardrop."""
         if not self.is_thinned:
             return self.baseline.equilibrium
-        return assign(self.baseline.given.network, self.demand, equilibrium=self.level(None))
+        return assign(self.network, self.demand, equilibrium=self.level(None))
 
     def level(self, logit_scale: float | None) -> LowerLevel:
         if logit_scale is None or not self.is_thinned:
             return self.baseline.level(logit_scale)
         # The routes are those of the whole prior, which depend on its costs.
         wardrop = replaced(self.equilibrium, cost=self.baseline.traffic.cost)
-        return _WithoutRareRoutes(self.baseline.given.network, self.demand, logit_scale, wardrop)  # type: ignore[call-arg,arg-type]
+        return _WithoutRareRoutes(self.network, self.demand, logit_scale, wardrop)  # type: ignore[call-arg,arg-type]
 
     def in_full(self, own: Traffic) -> Traffic:
         """The prior's traffic under the route choice that gives this. Thinning errs alike under both."""

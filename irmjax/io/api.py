@@ -119,11 +119,17 @@ def read_demand(
 
 
 def read_observations(
-    source: Any, network: Network, demand: Demand | None = None, **settings: Any
+    source: Any,
+    network: Network,
+    demand: Demand | None = None,
+    *,
+    sectors: Mapping[Any, Any] | None = None,
+    **settings: Any,
 ) -> list[Observations]:
     """Every kind of observation in a table or a list of them, one set per kind.
 
     Args:
+        sectors: each zone's sector, for probes and interviews that name sectors.
         settings: those that every reader takes, where `sheet` may be "North+South", or "*" for all;
             and `skip_zero_counts`, `keep_zero_counts`, `count_days`, `crs`, `position_error` and
             `skip_unmatched`.
@@ -133,7 +139,7 @@ def read_observations(
         raise InputError("give skip_zero_counts or keep_zero_counts, not both")
     with reading.faults.caught(source_name(source)):
         tables = read_count_tables(source, reading, network.class_names)
-        found = observations_of(tables.get((), []), network, demand)
+        found = observations_of(tables.get((), []), network, demand, sectors=sectors)
         if not found and not reading.faults:
             raise InputError("no usable count: none is on a link of the network")
     reading.finish()

@@ -5,9 +5,8 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 import jax.numpy as jnp
 
-from irmjax.equilibrium.assignment import is_variant
 from irmjax.equilibrium.lower_level import Equilibrium
-from irmjax.equilibrium.wardrop.wardrop import Wardrop, in_canonical_order
+from irmjax.equilibrium.wardrop.wardrop import in_canonical_order, is_user_equilibrium
 from irmjax.errors import InputError
 from irmjax.irm import kkt
 from irmjax.irm.formulation import Formulation, Residual, Restored, TangentSet, Trial
@@ -152,10 +151,12 @@ def why_not_paper_formulation(problem: Problem) -> str | None:
     cells, links = problem.prior.n_cells, problem.network.n_links
     if scenario_names(problem.network):
         return "the paper formulation does not take scenarios"
-    if not isinstance(problem.equilibrium, Wardrop) or is_variant(problem.equilibrium):
+    if not is_user_equilibrium(problem.equilibrium):
         return "the paper formulation is that of Wardrop's equilibrium alone"
     if problem.network.layout is not None:
         return "the paper formulation takes neither classes nor turns"
+    if problem.network.route_sums:
+        return "the paper formulation takes neither passages nor interviews"
     if splits_ties(problem.equilibrium):
         return "the paper formulation takes no objective that reads flows which may tie, on links of constant cost"
     if cells * (links**2 + problem.network.graph.n_nodes**2) > _MAX_BLOCK_ENTRIES:

@@ -75,6 +75,7 @@ class Network(Roads):
             length = 0.0 if is_traced(length) else length
         self.length = floats(per_link(length, n_links, "length"))
         self.coordinates, self.layout, self.attributes = None, None, Attributes()
+        self.route_sums = ()
         if coordinates is not None:
             self.coordinates = floats([coordinates.get(n, (np.nan, np.nan)) for n in self.node_ids])
         self.check_cost()

@@ -11,6 +11,7 @@ from irmjax.network.costs import LinkCost, Links
 from irmjax.network.graph import Graph
 from irmjax.network.labels import Labels
 from irmjax.network.layout import Layout
+from irmjax.network.route_sums import RouteSums
 from irmjax.numerics.order import Order
 
 
@@ -23,6 +24,8 @@ class Roads(eqx.Module):
     coordinates: Float[Array, "user_nodes 2"] | None
     zone_node: Int[Array, " zones"]
     layout: Layout | None
+    # In the order of their keys. A `Problem` sets those that its observations need.
+    route_sums: tuple[RouteSums, ...]
     node_ids: Labels = eqx.field(static=True)
     zone_ids: Labels = eqx.field(static=True)
     link_ids: Labels = eqx.field(static=True)
@@ -41,7 +44,7 @@ class Roads(eqx.Module):
 
     @property
     def n_flows(self) -> int:
-        """The length of a result's `flows`."""
+        """The length of a result's `flows`, without any sums over routes."""
         return self.flow_order.rank.shape[0]
 
     @property

@@ -6,6 +6,7 @@ followed, on a network with classes or turns, by each class's vehicles on each w
 
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -51,7 +52,8 @@ class SplitFlows:
 
     @property
     def flows(self) -> Flows:
-        return joined(self.flow, self.split)
+        flows, sums = joined(self.flow, self.split), getattr(self, "route_sums", None)
+        return xp.concatenate([flows, *jax.tree.leaves(sums)]) if sums else flows
 
 
 class Ways:

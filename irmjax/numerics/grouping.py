@@ -1,5 +1,6 @@
 """Random keys, and grouping equal ones without sorting."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt64
@@ -32,3 +33,10 @@ def leaders(keys: Int[Array, " n"], active: Bool[Array, " n"]) -> Int[Array, " n
     table = jnp.zeros(buckets, jnp.int32).at[bucket].max(index, mode="drop")
     found = table.at[bucket].get(mode="clip")
     return jnp.where(active & (take(keys, found) == keys), found, index)
+
+
+def sums_before(values: Float[Array, " n"], run: Int[Array, " n"]) -> Float[Array, " n"]:
+    """For each entry, the sum of the earlier `values` in its run of equal numbers."""
+    before = jnp.cumsum(values) - values
+    is_first = jnp.diff(run, prepend=-1) != 0
+    return before - before[jax.lax.cummax(is_first * jnp.arange(len(run)))]

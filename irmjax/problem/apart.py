@@ -92,6 +92,9 @@ def _alone(whole: Problem, seen: Observations, rows: np.ndarray) -> Observations
         order=Order.by(np.asarray(seen.order.rank)[rows]),
         member_order=Order.by(np.asarray(seen.member_order.rank)[kept]),
         names=seen.names and Labels(seen.names[at] for at in rows),
+        sample=jax.tree.map(
+            lambda x: indices(np.unique(x[rows], return_inverse=True)[1]), seen.sample
+        ),
         scenarios=(),
         covers=None,
         place=None,

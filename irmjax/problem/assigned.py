@@ -75,9 +75,8 @@ def unassigned(model: Bilevel, x: Vector) -> Assigned:
         return _linearised(model, x, assignment, solved, None)
 
     blank, cold = dry_run(from_cold), _with_fetched_figures(assignment.unsolved())
-    cold = replaced(
-        cold, split=blank.equilibrium.split, proportional=blank.equilibrium.proportional
-    )
+    solved_only = "split", "proportional", "route_sums"
+    cold = replaced(cold, **{name: getattr(blank.equilibrium, name) for name in solved_only})
     y = fetched(_y(model.response, cold))
     return blank._replace(x=x, y=y, equilibrium=cold, status=cold.status)
 

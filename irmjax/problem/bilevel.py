@@ -9,9 +9,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from irmjax.equilibrium.assignment import is_variant
 from irmjax.equilibrium.lower_level import Equilibrium
-from irmjax.equilibrium.wardrop.elastic import Elastic
 from irmjax.network.costs import Incentive
 from irmjax.numerics.arrays import Scalar, replaced
 from irmjax.numerics.cg import Vector
@@ -56,7 +54,7 @@ class Bilevel(HostModule):
         self.weight, self.constant = np.ones(()) * weight, np.zeros(()) + constant
         level = problem.equilibrium
         self.smooth, self.error_per_gap = level.smooth, level.error_per_gap
-        self.rough_tolerance, self.is_variant = level.rough, is_variant(level)
+        self.rough_tolerance, self.is_variant = level.rough, level.is_variant
 
     def on_host(self) -> "Bilevel":
         """With all arrays on the device, and those that the bookkeeping reads in NumPy too."""
@@ -102,7 +100,9 @@ class Bilevel(HostModule):
             failed_restarts=xp.int32(0),
             route_costs=fetched(at.level.route_costs),
             multipliers=[xp.zeros(shape) for shape in self.F.limit_shapes] or None,
-            trips_made=no_times if isinstance(at.level, Elastic) else None,
+            trips_made=no_times if at.level.is_elastic else None,
+            route_sums={x.key: xp.full(x.size, xp.nan, float) for x in at.network.route_sums}
+            or None,
         )
 
     def answer_at(
@@ -116,6 +116,7 @@ class Bilevel(HostModule):
         return replaced(
             result,
             trips_made=solved.trips_made,
+            route_sums=solved.route_sums,
             demand=fetched(trips),
             flow=solved.flow,
             split=solved.split,

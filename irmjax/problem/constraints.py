@@ -118,6 +118,8 @@ def as_constraint(given: Any, all_are_made: bool) -> Constraint:
         return given
     if not isinstance(given, Observations):
         raise InputError(f"a constraint must be a Constraint or observations, not {given!r:.60}")
+    if given.sample is not None:
+        raise InputError(f"{given.kind}s that are a sample cannot be a constraint")
     lower = jnp.where(given.ceiling | given.held_out, -jnp.inf, given.observed)
     upper = jnp.where(given.held_out, jnp.inf, given.observed)
     if given.source != "demand" or not all_are_made:

@@ -17,7 +17,8 @@ Groups = Int[np.ndarray, " observations"]
 def repeats(seen: Observations) -> Groups:
     """A number shared by the observations that measure the same thing at the same site."""
     members = members_of(seen)
-    traits = seen.site, seen.offset, seen.held_out, seen.ceiling, np.isnan(seen.usual_spread)
+    traits: tuple = seen.site, seen.offset, seen.held_out, seen.ceiling, np.isnan(seen.usual_spread)
+    traits += () if seen.sample is None else (seen.sample,)
     columns = (np.asarray(trait).tolist() for trait in traits)
     keys = [(tuple(sorted(own)), *rest) for own, *rest in zip(members, *columns, strict=True)]
     return numbered(keys, seen.order.position)
@@ -28,7 +29,7 @@ def count_variances(
 ) -> dict[str, Values]:
     """Each observation's variance under "given", and what one unit of each count error adds.
 
-    Only flows whose spread was not given get more. The repeats in a `group` share those errors, so
+    Only flows and complete passages get more, if their spread was not given. The repeats in a `group` share those errors, so
     repeating a count averages out its counting noise alone. Copies of one count share its weight.
     A count's size is relative to the mean of those of the same classes, or else to that of all.
     """
@@ -38,7 +39,8 @@ def count_variances(
         return (np.bincount(group[position], values[position]) / size)[group]
 
     values, given = mean(np.asarray(seen.observed)), np.asarray(seen.spread) ** 2
-    usual = ~np.isnan(np.asarray(seen.usual_spread)) & (seen.source == "flow")
+    is_counted = seen.source in ("flow", "routes") and seen.sample is None
+    usual = ~np.isnan(np.asarray(seen.usual_spread)) & is_counted
     keys = np.stack([np.asarray(seen.site), values, np.asarray(seen.held_out)], axis=1)
     _, same, n_same = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
     sharing = n_same[same]  # repeats and copies together

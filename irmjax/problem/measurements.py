@@ -42,7 +42,7 @@ def link_counts(
     End nodes joined by parallel links stand for all of them together. Counts with one label in
     `sites` are held out together; for the rest, the site is guessed.
     """
-    members, found_names = _link_groups(network, links, "count")
+    members, found_names = link_groups(network, links, "count")
     known = not is_traced(counts) and np.shape(counts) == (len(members),)
     # Values that are not known yet cannot show copies, so they are made to differ.
     values = np.asarray(counts, float) if known else np.arange(len(members), dtype=float)
@@ -88,7 +88,7 @@ def screenlines(
     **options: Any,
 ) -> Observations:
     """Counts over lists of links, which the acceptance tests treat as screenlines."""
-    flows, names = _counted(network, *_link_groups(network, links, "screenline"), names, classes)
+    flows, names = _counted(network, *link_groups(network, links, "screenline"), names, classes)
     return observe_flows("screenline", network, flows, counts, names, **options)
 
 
@@ -104,7 +104,7 @@ def link_times(
 
     The toll and distance terms of a delay curve are not part of a travel time.
     """
-    members, found_names = _link_groups(network, links, "link time", parallel=False)
+    members, found_names = link_groups(network, links, "link time", parallel=False)
     offset = -fixed_costs(network, members)
     names = found_names if names is None else names
     return observe(
@@ -123,7 +123,7 @@ def journey_times(
 ) -> Observations:
     """The generalised cost of travel between zones, on whichever route is cheapest."""
     pairs = list(zip(plain_ids(origin), plain_ids(destination), strict=True))
-    cells, kinds = CellFinder(demand), _each(classes, len(pairs))
+    cells, kinds = CellFinder(demand), for_each(classes, len(pairs))
     members = [[cells.cell(*pair, kind)] for pair, kind in zip(pairs, kinds, strict=True)]
     names = map(with_class, (f"{o} → {d}" for o, d in pairs), kinds)
     return observe("journey time", "pair_time", demand.order, members, times, names, **options)
@@ -149,7 +149,7 @@ def trip_lengths(
     if distance.shape != (demand.n_cells,):
         raise InputError(f"trip length: give one distance for each of the {demand.n_cells} cells")
     bands, cells = list(zip(limits, limits[1:], strict=False)), CellFinder(demand)
-    kinds = _each(options.pop("classes", None), len(bands))
+    kinds = for_each(options.pop("classes", None), len(bands))
     members = [cells.band(distance, *band, kind) for band, kind in zip(bands, kinds, strict=True)]
     names = map(with_class, (f"{low:g} to {high:g}" for low, high in bands), kinds)
     return observe("trip length", "demand", demand.order, members, trips, names, **options)
@@ -241,23 +241,24 @@ def with_class(name: str, classes: Any) -> str:
     return name.removesuffix(suffix) + suffix
 
 
-def _each(classes: Any, size: int) -> list[Any]:
-    listed = [classes] * size if classes is None or isinstance(classes, str) else plain_ids(classes)
+def for_each(given: Any, size: int, what: str = "classes") -> list[Any]:
+    """From one label for all observations, or one for each."""
+    listed = [given] * size if given is None or np.isscalar(given) else plain_ids(given)
     if len(listed) != size:
-        raise InputError(f"classes has {len(listed)} entries for {size} observations")
-    return listed
+        raise InputError(f"{what} has {len(listed)} entries for {size} observations")
+    return [x if x == x else None for x in listed]
 
 
 def _counted(
     network: Network, ways: list[list[int]], found: Iterable[str], names: Any, classes: Any
 ) -> tuple[list[list[int]], Any]:
     """Each count's members, and its name."""
-    kinds = _each(classes, len(ways))
+    kinds = for_each(classes, len(ways))
     members = [flow_members(network, own, kind) for own, kind in zip(ways, kinds, strict=True)]
     return members, map(with_class, found, kinds) if names is None else names
 
 
-def _link_groups(
+def link_groups(
     network: Network, links: Iterable[Any], what: str, parallel: bool = True
 ) -> tuple[list[list[int]], list[str]]:
     if getattr(links, "ndim", 1) == 2:  # rows of end nodes
@@ -277,7 +278,7 @@ def _trip_ends(
     kind: str, demand: Demand, zones: Iterable[Any], trips: Any, options: dict[str, Any]
 ) -> Observations:
     ids, cells = plain_ids(zones), CellFinder(demand)
-    kinds, leaving = _each(options.pop("classes", None), len(ids)), kind == "production"
+    kinds, leaving = for_each(options.pop("classes", None), len(ids)), kind == "production"
     members = [cells.trip_end(zone, leaving, own) for zone, own in zip(ids, kinds, strict=True)]
     names = map(with_class, (f"zone {zone}" for zone in ids), kinds)
     return observe(kind, "demand", demand.order, members, trips, names, **options)

@@ -14,6 +14,9 @@ from irmjax.problem.terms import Term, weighted_parts
 from irmjax.problem.traffic import Traffic
 from irmjax.staging.stages import compiled
 
+# Below this ratio of a modelled value to the observed one, Poisson's loss is kept finite.
+_FLOOR = 1e-2
+
 
 class Misfit(Term):
     observations: Observations
@@ -104,10 +107,20 @@ class Poisson(Misfit):
         return self.observations.order.total(self._weight() * deviance)
 
     def information(self, traffic: Traffic) -> Values:
-        return self._weight() / jnp.maximum(self.observations.modelled(traffic), 1)
+        seen, modelled = self.observations, self.observations.modelled(traffic)
+        if seen.sample is None:
+            return self._weight() / jnp.maximum(modelled, 1)
+        # The observed information, which is the same whether or not a sample's zeros are listed.
+        least = _FLOOR * seen.observed
+        return self._weight() * ratio(seen.observed, jnp.maximum(modelled, least) ** 2)
 
     def _weight(self) -> Values:
         return jnp.maximum(self.observations.observed, 1) / self.observations.spread**2
+
+
+def usual_misfit(seen: Observations) -> Misfit:
+    """The numbers in a sample are often too small for least squares, which would be biased."""
+    return LeastSquares(seen) if seen.sample is None else Poisson(seen)
 
 
 class BiasedCounts(Misfit):
@@ -172,7 +185,7 @@ def count_biases(objective: Term, seen: Observations, traffic: Traffic) -> np.nd
     return np.zeros(len(seen.observed))
 
 
-def _finite_log(x: Array, floor: float = 1e-2) -> Array:
+def _finite_log(x: Array, floor: float = _FLOOR) -> Array:
     """log x, continued below `floor` by its quadratic, so that an empty link costs a finite sum."""
     below = x / floor - 1
     return jnp.where(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from irmjax.equilibrium.route_sums import order_of_flows
 from irmjax.errors import InputError
 from irmjax.numerics.arrays import Scalar, ratio
 from irmjax.numerics.cg import Vector
@@ -52,7 +53,7 @@ class Objective(HostModule):
     limit_shapes: tuple[tuple[int, ...], ...] = eqx.field(default=(), static=True)
 
     def __init__(self, problem: Problem) -> None:
-        orders = problem.order, problem.network.flow_order, problem.prior.order
+        orders = problem.order, order_of_flows(problem.network), problem.prior.order
         core = peeled(problem.objective)[1]
 
         def as_given(parts: tuple[Vector, ...]) -> list[Vector]:

@@ -1,7 +1,7 @@
-"""Measurements, each a sum of link flows, link costs, trips or pair times."""
+"""Measurements, each a sum of link flows, link costs, trips, pair times or route flows."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import compress
 from types import ModuleType
 from typing import Any, Literal
@@ -12,13 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from irmjax.equilibrium.assign import assign
 from irmjax.errors import InputError, some_of
+from irmjax.network.demand import Demand
 from irmjax.network.labels import Labels
 from irmjax.network.layout import Layout
-from irmjax.numerics.arrays import floats, indices, is_traced, replaced
+from irmjax.network.network import Network
+from irmjax.network.route_sums import RouteSums
+from irmjax.numerics.arrays import floats, indices, is_traced, ratio, replaced
 from irmjax.numerics.order import Order, numbered
 from irmjax.problem.sites import joined_by_labels
-from irmjax.problem.traffic import Traffic
+from irmjax.problem.traffic import Traffic, traffic_at
 
 Values = Float[Array, " observations"]
 COUNT_KINDS = "count", "turn count"
@@ -33,7 +37,7 @@ PER_OBSERVATION = (
     "blank",
     "label",
 )
-Source = Literal["flow", "demand", "cost", "pair_time"]
+Source = Literal["flow", "demand", "cost", "pair_time", "routes"]
 
 
 class Observations(eqx.Module):
@@ -54,6 +58,8 @@ class Observations(eqx.Module):
         scenarios: the names of those among whose links or cells the members lie, if any.
         covers: with scenarios, those that each observation is of. A sum is of several.
         place: with scenarios, a number shared by those that measure the same thing in each.
+        sample: a number shared by those with one unknown sampling rate; -1 for a complete count.
+        route_sums: for passages and interviews, what an assignment is to work out.
     """
 
     observed: Values
@@ -78,19 +84,55 @@ class Observations(eqx.Module):
     scenarios: tuple[str, ...] = eqx.field(default=(), static=True)
     covers: Bool[Array, "observations scenarios"] | None = None
     place: Int[Array, " observations"] | None = None
+    sample: Int[Array, " observations"] | None = None
+    route_sums: RouteSums | None = None
 
     def suits(self, layout: Layout | None) -> bool:
         """Whether they were built for a network with these classes and turns."""
         has_classes = layout is not None and bool(layout.classes)
-        if self.source != "flow" or not (self.layout or has_classes):
+        if self.source not in ("flow", "routes") or not (self.layout or has_classes):
             return True
         return layout is not None and self.layout == layout.key
 
     def modelled(self, traffic: Traffic) -> Values:
         """What this traffic gives for each observation."""
-        return self.offset + self.totals_in(traffic)
+        totals = self.totals_in(traffic)
+        return self.offset + (totals if self.sample is None else self._rates(totals) * totals)
+
+    def totals_at(self, network: Network, demand: Demand, equilibrium: Any = None) -> Values:
+        """What they would be at this matrix's equilibrium, were no sample taken."""
+        solved = assign(with_route_sums_of(network, self), demand, equilibrium=equilibrium)
+        return self.offset + self.totals_in(traffic_at(demand.trips, solved))
+
+    def rates(self, traffic: Traffic) -> Values:
+        """Each observation's sampling rate: what its sample holds, over what this traffic gives.
+
+        A sample's held-out observations are used only if it has no others.
+        """
+        return (
+            jnp.ones_like(self.observed)
+            if self.sample is None
+            else self._rates(self.totals_in(traffic))
+        )
+
+    def _rates(self, totals: Values) -> Values:
+        sample = jnp.asarray(self.sample)
+
+        def in_sample(values: Array) -> Values:
+            return self.order.pick(self.order.totals(values, sample, len(sample)), sample)
+
+        used = jnp.where(in_sample(1.0 * ~self.held_out) > 0, ~self.held_out, ~self.blank)
+        rate = ratio(in_sample(used * self.observed), in_sample(used * totals))
+        return jnp.where(sample < 0, 1, rate)
 
     def totals_in(self, traffic: Traffic) -> Values:
+        if self.route_sums is not None:
+            if self.route_sums.key not in (sums := traffic.route_sums or {}):
+                raise InputError(
+                    f"this traffic was assigned without these {self.kind}s: use the network of a "
+                    "Problem whose objective has them in a term such as LeastSquares or Poisson"
+                )
+            return self.order.unsort(sums[self.route_sums.key])
         if self.source == "demand" and traffic.trips_made is not None:
             return self.totals(traffic.trips_made)
         return self.totals(getattr(traffic, "flows" if self.source == "flow" else self.source))
@@ -185,7 +227,7 @@ def _number_to_hold(fraction: float, fitted: int) -> int:
 def observe(
     kind: str,
     source: Source,
-    among: Order,
+    among: Order | None,
     members: Sequence[Iterable[int]],
     observed: Any,
     names: Iterable[Any],
@@ -196,16 +238,19 @@ def observe(
     offset: Any = 0.0,
     site: np.ndarray | None = None,
     site_labels: Sequence[Any] | None = None,
+    sample: Sequence[Hashable] | None = None,
 ) -> Observations:
-    """Check and pack observations of links or cells, whose canonical order is `among`.
+    """Check and pack observations of links or cells, whose canonical order is `among`, or their own.
 
     A blank (NaN) value is no observation and is left out. A blank spread takes the default.
-    Without `site` numbers, each observation is a site of its own.
+    Without `site` numbers, each observation is a site of its own. Those with one `sample` label
+    other than None share an unknown rate.
     """
     n, labels = len(members), list(names)
     if is_traced((observed, spread)):
         flags = {"ceiling": ceiling, "held_out": held_out, "offset": offset, "site": site}
-        blank = observe(kind, source, among, members, 1.0, labels, **flags, site_labels=site_labels)
+        flags |= {"site_labels": site_labels, "sample": sample}
+        blank = observe(kind, source, among, members, 1.0, labels, **flags)
         return blank.with_values(observed, spread)
 
     def column(values: Any, name: str) -> np.ndarray:
@@ -231,7 +276,7 @@ def observe(
     }
     groups = [np.fromiter(members[i], np.int64) for i in kept.tolist()]
     row, member = np.repeat(np.arange(len(kept)), list(map(len, groups))), np.concatenate(groups)
-    rank = np.asarray(among.rank)
+    rank = np.arange(member.max(initial=0) + 1) if among is None else np.asarray(among.rank)
     keys = [
         (sorted(rank[g].tolist()), *rest)
         for g, *rest in zip(groups, *columns.values(), strict=True)
@@ -239,6 +284,9 @@ def observe(
     position = sorted(range(len(kept)), key=keys.__getitem__)
     # Sites are numbered in canonical order too, so that the same ones are drawn.
     listed = (kept if site is None else site[kept]).tolist()
+    samples = [None if sample is None else sample[i] for i in kept.tolist()]
+    is_sampled = np.array([label is not None for label in samples])
+    sampled = np.where(is_sampled, numbered(samples, position), -1)
     return Observations(
         **jax.device_put(columns),
         blank=jax.device_put(np.zeros(len(kept), bool)),
@@ -254,6 +302,7 @@ def observe(
         kind=kind,
         source=source,
         names=Labels(str(labels[i]) for i in kept),
+        sample=indices(sampled) if is_sampled.any() else None,
     )
 
 
@@ -313,3 +362,11 @@ def observations_in(tree: Any) -> list[Observations]:
     leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Observations))
     found = (x for x in leaves if isinstance(x, Observations))
     return list({(id(x.observed), id(x.held_out)): x for x in found}.values())
+
+
+def with_route_sums_of(network: Network, tree: Any) -> Network:
+    """The network, whose assignments then give what the observations in this tree read."""
+    needed = {x.route_sums.key: x.route_sums for x in observations_in(tree) if x.route_sums}
+    if not (needed or network.route_sums):
+        return network
+    return replaced(network, route_sums=tuple(needed[key] for key in sorted(needed)))

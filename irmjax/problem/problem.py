@@ -10,8 +10,8 @@ import numpy as np
 
 from irmjax.equilibrium.assign import lower_level
 from irmjax.equilibrium.lower_level import LowerLevel
+from irmjax.equilibrium.route_sums import set_apart
 from irmjax.equilibrium.scenarios import EachScenario, single_level
-from irmjax.equilibrium.wardrop.elastic import Elastic
 from irmjax.errors import InputError, some_of
 from irmjax.network.costs import COUPLED, known_to_be_coupled
 from irmjax.network.demand import Demand
@@ -24,8 +24,8 @@ from irmjax.numerics.cg import Vector
 from irmjax.numerics.order import Order
 from irmjax.problem.constraints import Constraint, as_constraint, constraint_values
 from irmjax.problem.demand_unknowns import cell_limits, cell_spread
-from irmjax.problem.misfits import LeastSquares
-from irmjax.problem.observations import Observations, observations_in
+from irmjax.problem.misfits import LeastSquares, usual_misfit
+from irmjax.problem.observations import Observations, observations_in, with_route_sums_of
 from irmjax.problem.priors import GaussianPrior, UnknownsPrior
 from irmjax.problem.terms import ObjectiveFunction, Sum, Term, as_term
 from irmjax.problem.ties import level_for, splits_ties, splitting
@@ -42,7 +42,7 @@ class Problem(eqx.Module):
     Args:
         objective: observations, or a list of them, for the default `LeastSquares(them) +
             GaussianPrior(prior)`; or any term or JAX function of `Traffic`. With `unknowns`, the
-            default's prior term is `UnknownsPrior(unknowns)`.
+            default's prior term is `UnknownsPrior(unknowns)`. Samples get `Poisson` by default.
         lower_factor, upper_factor: limits on each cell, as multiples of the prior.
         lower, upper: limits on each cell, in trips. The tighter limit holds.
         frozen: true for cells that keep their prior value. So do intrazonal, unassigned and
@@ -86,7 +86,7 @@ class Problem(eqx.Module):
         self.equilibrium = lower_level(equilibrium, network, prior)
         self.unknowns = own = None if unknowns is None else as_unknowns(unknowns)
         listed = constraints if isinstance(constraints, Sequence) else [constraints]
-        listed = [as_constraint(x, not isinstance(self.equilibrium, Elastic)) for x in listed]
+        listed = [as_constraint(x, not self.equilibrium.is_elastic) for x in listed]
         self.constraints = tuple(x for x in listed if not x.reads_traffic)
         self.traffic_constraints = tuple(x for x in listed if x.reads_traffic)
         limits = lower_factor, upper_factor, lower, upper, frozen
@@ -105,8 +105,9 @@ class Problem(eqx.Module):
             objective = [objective]
         if isinstance(objective, Sequence):
             near_prior = GaussianPrior(prior) if own is None else UnknownsPrior(own)
-            objective = Sum((*map(LeastSquares, objective), near_prior))
+            objective = Sum((*map(usual_misfit, objective), near_prior))
         self.objective = as_term(objective)
+        self.network = self._network_for(self.objective)
         self._check()
         self.equilibrium = level_for(self)
 
@@ -124,7 +125,8 @@ class Problem(eqx.Module):
 
     def with_objective(self, objective: ObjectiveFunction) -> "Problem":
         """The same problem under another objective. Works under `jit` and `vmap`."""
-        changed = replaced(self, objective=as_term(objective))
+        network = self._network_for((self.objective, objective))
+        changed = replaced(self, network=network, objective=as_term(objective))
         return replaced(changed, equilibrium=level_for(changed))
 
     def with_routes(self, result: Any) -> "Problem":
@@ -146,7 +148,9 @@ class Problem(eqx.Module):
         """The network and demand that these unknowns give, such as `result.unknowns`."""
         if self.unknowns is None:
             return self.network, self.prior.with_trips(x)
-        return applied(self.unknowns.apply, self.values(self.vector(x)), self.network, self.prior)
+        values = self.values(self.vector(x))
+        network, demand = applied(self.unknowns.apply, values, self.network, self.prior)
+        return replaced(network, route_sums=self.network.route_sums), demand
 
     def equilibrium_at(self, x: Any) -> LowerLevel:
         """The lower level that these unknowns give, to go with their `inputs`."""
@@ -164,16 +168,16 @@ class Problem(eqx.Module):
         return level if given is self.equilibrium else EachScenario(level)
 
     def traffic(self, x: Vector, flows: Flows, pair_time: Cells) -> Traffic:
-        (network, demand), (flow, split) = self.inputs(x), parted(self.network, flows)
+        (network, demand), (flows, sums) = self.inputs(x), set_apart(self.network, flows)
+        flow, split = parted(self.network, flows)
         made = self.equilibrium_at(x).trips_made(demand.trips, pair_time)
-        return Traffic(
-            demand.trips, flow, network.cost(flow), pair_time, self.values(x), split, made
-        )
+        on_network = flow, network.cost(flow), pair_time
+        return Traffic(demand.trips, *on_network, self.values(x), split, made, sums)
 
     def value(self, demand: Vector, flow: Flows, pair_time: Cells) -> Scalar:
         """The objective F. With `unknowns`, the first argument holds those.
 
-        With classes or turns, `flow` is a result's `flows`.
+        With classes, turns, passages or interviews, `flow` is a result's `flows`.
         """
         return self.objective(self.traffic(self.vector(demand), flow, pair_time))
 
@@ -183,12 +187,20 @@ class Problem(eqx.Module):
 
     def reads(self) -> tuple[bool, bool]:
         """Whether the objective or a constraint may depend on flows, and whether on pair times."""
-        function = traced(lambda *at: (self.value(*at), self.limited(*at)), *self._shapes())
+        function = traced(lambda *at: (self.value(*at), self.limited(*at)), *self.shapes())
         return function.reads(1), function.reads(2)
 
-    def _shapes(self) -> list[jax.ShapeDtypeStruct]:
-        sizes = self.lower.shape[0], self.network.n_flows, self.prior.n_cells
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """Of the arguments of `value`."""
+        n_flows = self.network.n_flows + sum(x.size for x in self.network.route_sums)
+        sizes = self.lower.shape[0], n_flows, self.prior.n_cells
         return [vector(size) for size in sizes]
+
+    def _network_for(self, objective: Any) -> Network:
+        network = with_route_sums_of(self.network, (objective, self.traffic_constraints))
+        if network.route_sums:
+            lower_level(self.equilibrium, network, self.prior)  # refuses what cannot give them
+        return network
 
     def _check(self) -> None:
         for seen in observations_in((self.objective, self.traffic_constraints)):
@@ -201,9 +213,9 @@ class Problem(eqx.Module):
                 raise InputError(
                     f"the {seen.kind}s were built for other classes or turns than the network has"
                 )
-        value = jax.eval_shape(lambda *point: self.value(*point), *self._shapes())
+        value = jax.eval_shape(lambda *point: self.value(*point), *self.shapes())
         if self.traffic_constraints:
-            jax.eval_shape(lambda *point: self.limited(*point), *self._shapes())
+            jax.eval_shape(lambda *point: self.limited(*point), *self.shapes())
         if getattr(value, "shape", None) != ():
             raise InputError(f"the objective must return one number, not {value}")
         cost = self.network.cost if self.unknowns is None else self.inputs(self.start)[0].cost

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from irmjax.equilibrium.assign import MAX_GROWTHS, assign, fitted_room
 from irmjax.equilibrium.assignment import Assignment
 from irmjax.equilibrium.lower_level import Equilibrium
+from irmjax.equilibrium.route_sums import set_apart
 from irmjax.errors import InputError
 from irmjax.network.ways import parted
 from irmjax.numerics.arrays import Scalar, floats, replaced
@@ -114,14 +115,14 @@ def _of_users_code(problem: Problem) -> Hashable:
     terms = [term for _, term in weighted_parts(problem.objective) if not is_own(term)]
     identities = []
     if terms:
-        sizes = network.n_flows, problem.prior.n_cells
 
         def values(x: Vector, flows: Vector, pair_time: Vector) -> list:
-            flow, split = parted(network, flows)
-            traffic = Traffic(pair_time, flow, flow, pair_time, problem.values(x), split, pair_time)
+            flows, sums = set_apart(network, flows)
+            (flow, split), unknowns = parted(network, flows), problem.values(x)
+            traffic = Traffic(pair_time, flow, flow, pair_time, unknowns, split, pair_time, sums)
             return [term(traffic) for term in terms]
 
-        identities.append(traced(values, x, *map(vector, sizes)).identity())
+        identities.append(traced(values, *problem.shapes()).identity())
     if not is_own((problem.unknowns, network.cost, problem.equilibrium)):
         inputs = traced(lambda x: Assignment.of(problem.equilibrium_at(x), *problem.inputs(x)), x)
         identities.append(inputs.identity())

@@ -1,7 +1,7 @@
 """y*(x): how traffic responds to the unknowns.
 
-y holds link flows, any split of them by class and turn, and pair times if F reads them, all in
-canonical order.
+y holds link flows, any split of them by class and turn, any sums over routes, and pair times if F
+reads them, all in canonical order.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from jaxtyping import Array, Int
 
 from irmjax.equilibrium.assignment import Assignment
 from irmjax.equilibrium.lower_level import Derivative, Equilibrium
+from irmjax.equilibrium.route_sums import order_of_flows
 from irmjax.network.costs import Incentive, Links
 from irmjax.network.matrix import Cells
 from irmjax.network.ways import Flows, fixed_costs, held_fixed
@@ -61,7 +62,7 @@ class Response(HostModule):
 
         self.n_unknowns, self.with_times = len(problem.lower), with_times
         self.n_links, self.x_is_demand = problem.network.n_links, problem.unknowns is None
-        self.flow_order, self.cell_order = problem.network.flow_order, problem.prior.order
+        self.flow_order, self.cell_order = order_of_flows(problem.network), problem.prior.order
         self.inputs = traced(assignment, vector(self.n_unknowns))
         is_ours = is_own(problem.equilibrium.as_data(problem.prior))
         self.incentive = Incentive.none(self.n_links) if is_ours else None
@@ -85,9 +86,7 @@ class Response(HostModule):
 
     def jacobian(self, x: Vector, solved: Equilibrium, data: Any, tolerance: Any) -> Jacobian:
         """`data` is the equilibrium's linearisation."""
-        at = self.assignment(x)
-        derivative = at.level.derivative(at.network, at.demand, solved, data, tolerance)
-        return self.chained(x, solved, derivative)
+        return self.chained(x, solved, self.assignment(x).derivative(solved, data, tolerance))
 
     def chained(self, x: Vector, solved: Equilibrium, derivative: Derivative) -> Jacobian:
         """J, given the lower level's derivative by the trips and the link costs."""

@@ -17,7 +17,7 @@ from irmjax.numerics.arrays import Scalar, replaced
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.display import Displayed, described
 from irmjax.problem.problem import Problem
-from irmjax.problem.traffic import Traffic
+from irmjax.problem.traffic import Traffic, traffic_at
 from irmjax.problem.unknowns import flat
 from irmjax.staging.closures import called, traced
 from irmjax.staging.host import HostModule, is_on_host, xp
@@ -26,7 +26,8 @@ from irmjax.status import Stall, Status
 PerIteration = Float[Array, " iterations"]
 Shapes = dict[str, tuple[int, ...]]
 
-_ANSWER = "demand flow cost pair_time objective relative_gap unknowns split trips_made".split()
+_ANSWER = """demand flow cost pair_time objective relative_gap unknowns split trips_made
+route_sums""".split()
 
 
 class History(HostModule):
@@ -91,6 +92,7 @@ class Adjustment(Displayed, SplitFlows):
     route_costs: Any = None
     trips_made: Any = None
     multipliers: Any = None
+    route_sums: Any = None
 
     @property
     def converged(self) -> Array:
@@ -98,7 +100,7 @@ class Adjustment(Displayed, SplitFlows):
 
     @property
     def traffic(self) -> Traffic:
-        return _traffic(self.demand, self, self.unknowns)
+        return traffic_at(self.demand, self, self.unknowns)
 
     @property
     def message(self) -> str:
@@ -155,12 +157,7 @@ def traffic_of(problem: Problem, solved: Adjustment | Equilibrium | Traffic) -> 
     if isinstance(solved, Adjustment):
         return solved.traffic
     trips, values = problem.inputs(problem.start)[1].trips, problem.values(problem.start)
-    return _traffic(trips, solved, values)
-
-
-def _traffic(trips: Cells, solved: Adjustment | Equilibrium, values: Any) -> Traffic:
-    on_network = solved.flow, solved.cost, solved.pair_time
-    return Traffic(trips, *on_network, values, solved.split, solved.trips_made)
+    return traffic_at(trips, solved, values)
 
 
 def starting_equilibrium(problem: Problem) -> Equilibrium:

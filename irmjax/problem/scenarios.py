@@ -92,7 +92,7 @@ class Scenarios:
         rows |= self.network.index.split(solved)
         found = {}
         for k, (name, cells) in enumerate(zip(self.names, self._cells, strict=True)):
-            own = {field: values[k] for field, values in rows.items()}
+            own: dict[str, Any] = {field: values[k] for field, values in rows.items()}
             own |= {field: own[field][..., cells] for field in ("demand", "pair_time")}
             found[name] = Traffic(**own, unknowns=getattr(solved, "unknowns", None))
         return found
@@ -112,6 +112,8 @@ class Scenarios:
         seen, layout = part.seen, self.network.layout
         if not isinstance(seen, Observations) or seen.scenarios:
             raise InputError(f"give observations as built on the plain network, not {seen!r:.60}")
+        if seen.route_sums:
+            raise InputError(f"{seen.kind}s take one period at a time")
         if len(part.scenarios) > 1 and seen.source != "flow":
             raise InputError(f"a {seen.kind} belongs to one scenario: only flows can be sums")
         if not seen.suits(layout):
@@ -141,6 +143,7 @@ class Scenarios:
             first_row += len(position[-1])
 
         order, rows, members = map(np.hstack, (position, row, member))
+        samples = [(k, x) for k, seen in enumerate(sets) for x in np.asarray(seen.sample).flat]
         on_cells = sets[0].source in ("demand", "pair_time")
         among = self.demand.order if on_cells else self.network.flow_order
         stack = jnp.hstack if is_traced(sets) else np.hstack
@@ -159,6 +162,7 @@ class Scenarios:
             order=Order.of(order),
             member_order=Order.by(np.argsort(order)[rows], np.asarray(among.rank)[members]),
             names=Labels(names),
+            sample=None if sets[0].sample is None else indices(numbered(samples, order)),
             layout=next((seen.layout for seen in sets if seen.layout), None),
             scenarios=self.network.index.names,
         )

@@ -50,7 +50,8 @@ def splits_ties(level: LowerLevel) -> bool:
 
 
 def leaves_ties_open(level: LowerLevel, network: Network) -> bool:
-    return is_wardrop(single_level(level)) and not splits_ties(level) and network.layout is None
+    is_split = splits_ties(level) or network.layout is not None or bool(network.route_sums)
+    return is_wardrop(single_level(level)) and not is_split
 
 
 def _splitting_if_read(

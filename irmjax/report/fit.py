@@ -14,6 +14,7 @@ from irmjax.analysis.breakdown import ALL, fit_by_group, vehicle_distances
 from irmjax.analysis.movers import Movers
 from irmjax.problem.observations import COUNT_KINDS, Observations
 from irmjax.problem.problem import Problem
+from irmjax.problem.samples import ROUTE_KINDS
 from irmjax.problem.traffic import Traffic
 from irmjax.report import markup, plots
 from irmjax.report.map import map_section
@@ -146,6 +147,8 @@ def worst_observations(
         modelled, observed = compared(seen, after)
         if is_count := seen.kind in COUNT_KINDS:
             score = geh(modelled, observed, criteria.period_hours)
+        elif seen.kind in ROUTE_KINDS:
+            score = geh(modelled, observed, 1)
         else:
             score = 100 * np.abs(modelled - observed) / np.maximum(observed, 1e-9)
         columns: list[Any] = [observed, *map(seen.modelled, shown.values()), np.round(score, 1)]
@@ -155,7 +158,12 @@ def worst_observations(
             if not len(at):
                 continue
             worst = at[np.argsort(-score[at], kind="stable")[:LISTED]].tolist()
-            header = ["Where", "Observed", *shown, "GEH" if is_count else "% error"]
+            header = [
+                "Where",
+                "Observed",
+                *shown,
+                "GEH" if is_count or seen.kind in ROUTE_KINDS else "% error",
+            ]
             rows = [[seen.name(i) + " (ceiling)" * bool(ceiling[i]), *figures[i]] for i in worst]
             if movers and is_count and not held:
                 header.append("Pairs that pass it and moved most, in trips")

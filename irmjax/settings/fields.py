@@ -352,8 +352,8 @@ class OutputSettings(SettingsGroup, title="output"):
         gt=0,
     )
     sectors: Source | None = setting(
-        ("estimate", "adjust", "check"),
-        "a table of zone and sector, to test the change between sectors",
+        ("estimate", "adjust", "check", "score", "gradcheck"),
+        "a table of zone and sector, to test the change between sectors and to read samples by sector",
     )
     uncertainty: bool = setting(
         ADJUSTING, "add standard errors, suggested counts and doubtful counts", False

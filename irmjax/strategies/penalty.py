@@ -7,7 +7,6 @@ of the routes that it began with. The penalty function has no such edges.
 import numpy as np
 
 from irmjax.equilibrium.scenarios import single_level
-from irmjax.equilibrium.wardrop.elastic import Elastic
 from irmjax.equilibrium.wardrop.wardrop import is_wardrop
 from irmjax.errors import InputError
 from irmjax.problem.method import Method, as_wrapped
@@ -43,7 +42,7 @@ class Penalised(Strategy):
         if not takes_penalty(problem):
             raise InputError(
                 "Penalised takes Wardrop's equilibrium, and an objective that reads flows or costs "
-                "but no pair times"
+                "but no pair times, passages or interviews"
             )
         self.method.check(problem)
 
@@ -58,5 +57,5 @@ def takes_penalty(problem: Problem) -> bool:
     reads_flows, reads_pair_time = problem.reads()
     level = single_level(problem.equilibrium)
     if reads_pair_time:
-        return isinstance(level, Elastic) and problem.network.layout is None
-    return is_wardrop(level) and reads_flows
+        return level.is_elastic and problem.network.layout is None
+    return is_wardrop(level) and reads_flows and not problem.network.route_sums

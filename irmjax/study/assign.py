@@ -11,7 +11,7 @@ from irmjax.equilibrium.assign import METHODS, assign, beckmann
 from irmjax.equilibrium.assignment import ROUNDS_PER_UPDATE, share_done
 from irmjax.equilibrium.lower_level import Equilibrium
 from irmjax.io.faults import note
-from irmjax.problem.traffic import Traffic
+from irmjax.problem.traffic import Traffic, traffic_at
 from irmjax.status import Status
 from irmjax.study.config import CommandSettings
 from irmjax.study.fit_files import map_files, write_map
@@ -72,7 +72,7 @@ def assign_inputs(job: Job, folders: list[Folder], inputs: Inputs) -> AssignOutc
             show("assigning", rounds, limit, f"gap {reached:.1e}, about {left:.0f} s left")
         seconds = compiled - began, time.perf_counter() - compiled
     gap, objective = float(solved.relative_gap), float(beckmann(network, solved.flow))
-    whole = Traffic(demand.trips, solved.flow, solved.cost, solved.pair_time, split=solved.split)
+    whole = traffic_at(demand.trips, solved)
     each = list(inputs.scenarios.traffic(solved).values()) if inputs.scenarios else [whole]
     for (own_output, own, _), traffic in zip(folders, each, strict=True):
         own_output.traffic(own.network, own.demand, traffic)

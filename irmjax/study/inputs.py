@@ -151,6 +151,9 @@ def read_period(
             _add_network(inputs, s, links, tables, reading)
     if inputs.network and matrices:
         _add_demand(inputs, s, reading)
+    if s.sectors and inputs.demand and (fitting or s.command == "score"):
+        with faults.caught(s.sectors):
+            inputs.sectors = read_sectors(s.sectors, inputs.demand, reading.of("sectors"))
     if inputs.network and flows:
         with faults.caught(s.flows):
             inputs.flows = given_flows(flows, inputs.network)
@@ -158,13 +161,10 @@ def read_period(
         with faults.caught(s.counts):
             has_flow = inputs.flows and inputs.flows.cover
             inputs.observations = observations_of(
-                counts[covered], inputs.network, inputs.demand, has_flow
+                counts[covered], inputs.network, inputs.demand, has_flow, inputs.sectors
             )
     if fitting and inputs.demand:
         _add_bounds(inputs, s, reading)
-        if s.sectors:
-            with faults.caught(s.sectors):
-                inputs.sectors = read_sectors(s.sectors, inputs.demand, reading.of("sectors"))
     return inputs
 
 

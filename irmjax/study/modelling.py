@@ -101,7 +101,7 @@ def build_problem(s: CommandSettings, inputs: Inputs, hold_out_by: str = HOLD_OU
     sets = _observations(s, inputs, hold_out_by)
     terms = [
         term
-        for at, entry in enumerate(s.objective or _terms_from_flags(s), 1)
+        for at, entry in enumerate(s.objective or _terms_from_flags(s, sets), 1)
         for term in _terms(entry, f"{s.origin}: objective term {at}: ", inputs.demand, sets)
     ]
     problem = _limited(s, inputs, Sum(tuple(terms)), build_equilibrium(s, inputs))
@@ -184,7 +184,7 @@ def _constraints(fixed: str | None, prior: Demand) -> list[Constraint]:
     ]
 
 
-def _terms_from_flags(s: CommandSettings) -> list[dict[str, Any]]:
+def _terms_from_flags(s: CommandSettings, sets: list[Observations]) -> list[dict[str, Any]]:
     shares = {"cell": 0.2, "origin": 0.13, "destination": 0.13, "overall": 0.13}
     parameters = {
         "gaussian": {"relative": s.prior_spread, "least": s.least_spread},
@@ -193,7 +193,10 @@ def _terms_from_flags(s: CommandSettings) -> list[dict[str, Any]]:
         "entropy": {},
         "lognormal": {"spread": s.prior_spread},
     }
-    return [{"term": s.loss}, {"term": s.prior, **parameters[s.prior]}]
+    sampled = [seen.kind for seen in sets if seen.sample is not None]
+    complete = [kind for kind in KINDS if kind not in sampled]
+    misfits: list[Any] = [{"term": s.loss, "on": complete}, {"term": "poisson", "on": sampled}]
+    return [*misfits, {"term": s.prior, **parameters[s.prior]}]
 
 
 def _terms(entry: Any, where: str, prior: Demand, sets: list[Observations]) -> list[Term]:

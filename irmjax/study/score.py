@@ -9,6 +9,7 @@ from irmjax.analysis.acceptance import Criteria, fit_to_counts
 from irmjax.analysis.plausibility import misfits
 from irmjax.errors import InputError
 from irmjax.io.faults import note
+from irmjax.problem.observations import with_route_sums_of
 from irmjax.problem.traffic import Traffic
 from irmjax.report.score import Scored, write_score
 from irmjax.status import Status
@@ -72,6 +73,7 @@ def _score_flows(job: Job, output: Output, inputs: Inputs, criteria: Criteria) -
 
 
 def _score_matrix(job: Job, output: Output, inputs: Inputs, criteria: Criteria) -> Results:
+    inputs.network = with_route_sums_of(inputs.network, inputs.observations)
     folders = folders_of(job, inputs)
     assigned = assign_inputs(job, folders, inputs)
     each = [

@@ -25,9 +25,13 @@ class Blocks(eqx.Module):
         each = self.bushes, self._by_block(trips)
         return jax.lax.map(lambda own: own[0].choose(along, scale, own[1]), each)
 
-    def flows(self, choices: Choices) -> Segments:
+    def flows(self, choices: Choices, passed: Segments | None = None) -> Segments:
+        """With values `passed`, these are `Bushes.onward`."""
+
         def add(flow: Segments, own: tuple[Bushes, Choices]) -> tuple[Segments, None]:
-            return flow + own[0].flows(own[1]), None
+            return flow + (
+                Bushes.flows(*own) if passed is None else Bushes.onward(*own, passed)
+            ), None
 
         return jax.lax.scan(add, jnp.zeros(self.bushes.n_segments), (self.bushes, choices))[0]
 

@@ -195,6 +195,12 @@ class _LogitChoice(RouteChoice):
     def mean(self, values: PerWay) -> Cells:
         return self._logit.bushes.mean(self.choices, self._along(values))
 
+    def onward(self, values: PerWay) -> PerWay:
+        bushes, members = self._logit.bushes, self._logit.members
+        from_earlier_segments = members.onto_ways(bushes.flows(self.choices, self._along(values)))
+        within_segments = members.onward(bushes.flows(self.choices), values.ravel())
+        return (from_earlier_segments + within_segments).reshape(self._shape)
+
     def _along(self, values: PerWay) -> Segments:
         return self._logit.members.along_segments(values.ravel())
 

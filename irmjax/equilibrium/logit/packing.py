@@ -19,13 +19,16 @@ from irmjax.network.elimination import rank_in_run
 from irmjax.network.schedule import Column
 from irmjax.numerics.arrays import indices
 from irmjax.numerics.chunks import coarse, take
-from irmjax.numerics.grouping import scramble
+from irmjax.numerics.grouping import scramble, sums_before
 
 _WIDEST_STEP = 4096
 
 
 class Members(eqx.Module):
-    """Segment `holder[i]` holds way `member[i]`. Ways are numbered class after class."""
+    """Segment `holder[i]` holds way `member[i]`. Ways are numbered class after class.
+
+    A segment's ways are listed from its last to its first.
+    """
 
     holder: Int[Array, " members"]
     member: Int[Array, " members"]
@@ -39,6 +42,13 @@ class Members(eqx.Module):
     def onto_ways(self, flow: Segments) -> Array:
         zeros = jnp.zeros((self.n_ways, *flow.shape[1:]))
         return add_at(zeros, self.member, take(flow, self.holder))
+
+    def onward(self, flow: Segments, values: Array) -> Array:
+        """`onto_ways`, if a trip counts as the sum of `values` on its segment's earlier ways."""
+        in_order = jnp.argsort(self.holder, stable=True)[::-1]
+        holder, member = self.holder[in_order], self.member[in_order]
+        earlier = sums_before(values[member], holder)
+        return add_at(jnp.zeros(self.n_ways), member, earlier * take(flow, holder))
 
 
 class Block(NamedTuple):

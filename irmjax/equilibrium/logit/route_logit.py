@@ -13,13 +13,16 @@ from jaxtyping import Array, Float, Int
 from irmjax.equilibrium.logit.listed_routes import listed_routes
 from irmjax.equilibrium.logit.loading import Loading
 from irmjax.equilibrium.logit.logit import checked_scale, require_topology, topology
+from irmjax.equilibrium.lower_level import Equilibrium, RouteChoice
 from irmjax.errors import InputError
 from irmjax.network.costs import Links, link_costs
 from irmjax.network.demand import Demand
 from irmjax.network.joined import each_scenario, scenario_names
 from irmjax.network.matrix import Cells
 from irmjax.network.network import Network
+from irmjax.network.routing import PerWay
 from irmjax.numerics.arrays import Scalar, floats, frozen, indices, replaced
+from irmjax.numerics.grouping import sums_before
 from irmjax.numerics.order import Order
 
 PerRoute = Float[Array, " routes"]
@@ -105,27 +108,60 @@ class RouteLogit(Loading):
             raise InputError(
                 "shares takes the network of one period, and a cost for each of its links"
             )
-        return self._order.unsort(self._choices(network, cost)[0])
+        return self._order.unsort(_ListedChoice(self, network, cost).share)
 
     def check(self, network: Network, demand: Demand) -> None:
         require_topology(self, self._built_for, network, demand)
 
     def load(self, network: Network, demand: Demand, cost: Links) -> tuple[Links, Cells]:
-        share, paid = self._choices(network, cost)
-        trips = share * demand.order.sort(demand.trips)[self._cell]
-        flow = jax.ops.segment_sum(trips[self._route], self._link, network.n_links)
-        pair_time = jax.ops.segment_sum(share * paid, self._cell, demand.n_cells)
-        return network.order.unsort(flow), demand.order.unsort(pair_time)
+        choice = _ListedChoice(self, network, cost, demand)
+        flow, pair_time = choice.flows(choice.share * choice.trips), choice.mean(choice.cost)
+        return network.order.unsort(flow[0]), demand.order.unsort(pair_time)
 
-    def _choices(self, network: Network, cost: Links) -> tuple[PerRoute, PerRoute]:
-        """Each route's share, and its cost on the links."""
-        on_links = network.order.sort(floats(cost))[self._link]
-        paid = jax.ops.segment_sum(on_links, self._route, len(self._cell))
-        further = sum(self.weights[name] * x for name, x in self._attributes.items())
-        utility = self.path_size * self._log_size - self.scale * (paid + further)
-        best = frozen(jax.ops.segment_max(utility, self._cell, self._n_cells))
-        weight = jnp.exp(utility - best[self._cell])
-        return weight / jax.ops.segment_sum(weight, self._cell, self._n_cells)[self._cell], paid
+    def route_choice(self, network: Network, demand: Demand, solved: Equilibrium) -> RouteChoice:
+        return _ListedChoice(self, network, solved.cost, demand)
+
+
+class _ListedChoice(RouteChoice):
+    """`share` is each route's, and `trips` are those of its cell."""
+
+    def __init__(
+        self, level: RouteLogit, network: Network, cost: Links, demand: Demand | None = None
+    ) -> None:
+        self._level, self.cost = level, network.order.sort(floats(cost))[None]
+        further = sum(level.weights[name] * x for name, x in level._attributes.items())
+        paid = self._along(self.cost) + further
+        utility = level.path_size * level._log_size - level.scale * paid
+        best = frozen(jax.ops.segment_max(utility, level._cell, level._n_cells))
+        self.share = self._normalised(jnp.exp(utility - best[level._cell]))
+        self.trips = 0.0 if demand is None else demand.order.sort(demand.trips)[level._cell]
+
+    def load(self, trips: Cells, surcharge: PerWay | None = None) -> tuple[PerWay, Cells]:
+        scaled = self.share if surcharge is None else self.share * jnp.exp(-self._along(surcharge))
+        flow = self.flows(self._normalised(scaled) * trips[self._level._cell])
+        total = self._by_cell(scaled)
+        return flow, -jnp.log(jnp.where(total > 0, total, 1))
+
+    def mean(self, values: PerWay) -> Cells:
+        return self._by_cell(self.share * self._along(values))
+
+    def onward(self, values: PerWay) -> PerWay:
+        earlier = sums_before(values[0, self._level._link], self._level._route)
+        return self.flows(self.share * self.trips, earlier)
+
+    def flows(self, trips: PerRoute, factor: Array | float = 1.0) -> PerWay:
+        on_members = factor * trips[self._level._route]
+        return jax.ops.segment_sum(on_members, self._level._link, self.cost.shape[1])[None]
+
+    def _along(self, values: PerWay) -> PerRoute:
+        level = self._level
+        return jax.ops.segment_sum(values[0, level._link], level._route, len(level._cell))
+
+    def _by_cell(self, values: PerRoute) -> Cells:
+        return jax.ops.segment_sum(values, self._level._cell, self._level._n_cells)
+
+    def _normalised(self, weight: PerRoute) -> PerRoute:
+        return weight / self._by_cell(weight)[self._level._cell]
 
 
 def _path_sizes(

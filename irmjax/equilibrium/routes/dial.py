@@ -73,9 +73,15 @@ class Bushes(eqx.Module):
 
     def mean(self, choices: Choices, values: Segments) -> Cells:
         """Over each cell's routes, of the sum of `values` along them."""
+        return take(self._mean_so_far(choices, values), self.ends)
+
+    def onward(self, choices: Choices, values: Segments) -> Segments:
+        """Flows, if on each segment a trip counts as the sum of `values` on those before it."""
+        return self.flows(choices, take(self._mean_so_far(choices, values), self.tail))
+
+    def _mean_so_far(self, choices: Choices, values: Segments) -> Vertices:
         on_arcs = choices.share * take(values, self.segment)
-        paid = add_at(jnp.zeros(self.n_vertices), self.head, on_arcs)
-        return take(self._carried(choices.share, paid), self.ends)
+        return self._carried(choices.share, add_at(jnp.zeros(self.n_vertices), self.head, on_arcs))
 
     def respond(
         self,

@@ -177,6 +177,21 @@ class MostLikely(RouteChoice):
         on_trees, on_ties = self._along(values)
         return on_trees + self._ties.bushes.mean(self._choose(self._trips), on_ties)
 
+    def onward(self, values: PerWay) -> PerWay:
+        ties, forest, choices = self._ties, self._forest, self._choose(self._trips)
+        (tail, head, column), n_places = ties.arcs, len(forest.parent)
+        # The trips on a tie leave the tree at its tail, and are not on the tree's arc to its head.
+        on_ties = ties.bushes.flows(choices)[:-2]
+        leaving = add_at(jnp.zeros(n_places), forest.ends, self._trips)
+        leaving = add_at(add_at(leaving, tail, on_ties), head, -on_ties)
+        on_trees = linear_map(forest.below, forest.above, leaving, n_places)
+
+        by_tree = forest.above(forest.on_places(self._routing.on_arcs(values).ravel()))
+        by_ties = replaced(ties.bushes, ends=ties.vertex).mean(choices, self._along(values)[1])
+        so_far = by_tree + by_ties
+        flow = forest.on_columns(on_trees * take(so_far, forest.parent))
+        return self._on_ways(add_at(flow, column, on_ties * take(so_far, tail)))
+
     def responder(self) -> Callable[[Cells | None, PerWay], tuple[Cells, PerWay]]:
         """Changes of (trips, surcharges) → of (expected costs, flows). It is its own transpose."""
         ties, choices = self._ties, self._choose(self._trips)

@@ -38,6 +38,7 @@ _FREE = 64
 
 PerTie = Int[Array, " ties"]
 Places = Int[Array, " places"]
+PerPlace = Float[Array, " places"]
 Columns = Float[Array, " columns"]
 
 
@@ -75,15 +76,26 @@ class Forest(eqx.Module):
         )
 
     def load(self, trips: Cells) -> Columns:
-        """Each cell's trips on its route through the tree. What gathers at a root is never read."""
-        passing = add_at(jnp.zeros(len(self.parent)), self.ends, trips)
-        passing = _doubling(self.parent, lambda x, above: add_at(x, above, x), passing)[1]
-        return jnp.zeros(self.n_columns).at[self.column].add(passing, mode="drop")
+        """Each cell's trips on its route through the tree."""
+        return self.on_columns(self.below(add_at(jnp.zeros(len(self.parent)), self.ends, trips)))
 
     def skim(self, values: Columns) -> Cells:
         """The transpose of `load`: sums along each cell's route."""
-        last = take(jnp.pad(values, (0, 1)), self.column)
-        return take(_doubling(self.parent, lambda x, above: x + take(x, above), last)[1], self.ends)
+        return take(self.above(self.on_places(values)), self.ends)
+
+    def below(self, values: PerPlace) -> PerPlace:
+        """Sums over each place and all that lie beyond it. What gathers at a root has no meaning."""
+        return _doubling(self.parent, lambda x, above: add_at(x, above, x), values)[1]
+
+    def above(self, values: PerPlace) -> PerPlace:
+        """The transpose of `below`: sums along the way to each place, of values that roots lack."""
+        return _doubling(self.parent, lambda x, above: x + take(x, above), values)[1]
+
+    def on_columns(self, values: PerPlace) -> Columns:
+        return jnp.zeros(self.n_columns).at[self.column].add(values, mode="drop")
+
+    def on_places(self, values: Columns) -> PerPlace:
+        return take(jnp.pad(values, (0, 1)), self.column)
 
     def nearest(self, marked: Array) -> Places:
         """The first marked place at or above each; or else its root."""
@@ -108,6 +120,8 @@ class Ties(eqx.Module):
     """They are `complete` if all found room.
 
     Attributes:
+        arcs: each tie's tail and head, as places, and its column.
+        vertex: for each place, the last vertex on the tree's way to it.
         bushes: a segment is a tie; the one after the last is for the trees' own arcs.
         on_arcs: each tie's cycle.
         on_links: the distinct cycles on the links whose flows are given, which many ties share.
@@ -116,6 +130,8 @@ class Ties(eqx.Module):
     """
 
     forest: Forest
+    arcs: Int[Array, "3 ties"]
+    vertex: Places
     bushes: Bushes
     on_arcs: Cycles
     link_bushes: Bushes
@@ -147,12 +163,13 @@ def find_ties(
     shared = jnp.where(last == take(link, take(forest.column, head)), last, n_links)
     on_links, segment, merged = _on_links(on_arcs, key, live, link, shared, n_links, room)
 
-    bushes, ordered = _bushes(forest, tail, head, live, room)
+    bushes, vertex, ordered = _bushes(forest, tail, head, live, room)
     link_bushes = replaced(
         bushes, segment=take(segment, bushes.segment), n_segments=2 * on_links.size + 2
     )
     complete = (count <= room.ties) & walked & merged & ordered
-    return Ties(forest, bushes, on_arcs, link_bushes, on_links, complete)
+    arcs = jnp.stack([tail, head, column])
+    return Ties(forest, arcs, vertex, bushes, on_arcs, link_bushes, on_links, complete)
 
 
 def _list_ties(
@@ -298,25 +315,23 @@ def _on_links(
 
 def _bushes(
     forest: Forest, tail: PerTie, head: PerTie, live: Array, room: Room
-) -> tuple[Bushes, Bool[Array, ""]]:
+) -> tuple[Bushes, Places, Bool[Array, ""]]:
     """A vertex has the number of its first tie. The next number is for all roots, which are alike."""
     root, tie = room.ties, jnp.arange(room.ties, dtype=jnp.int32)
     vertex_at = jnp.full(len(forest.parent), root, jnp.int32)
     vertex_at = vertex_at.at[jnp.where(live, head, len(vertex_at))].min(tie, mode="drop")
-    above = forest.nearest(vertex_at < root)
-
-    def last_vertex(place: Array) -> Array:
-        return take(vertex_at, take(above, place))
+    last_vertex = take(vertex_at, forest.nearest(vertex_at < root))
 
     # Each tie is an arc, and so is the tree's own way into each vertex.
     vertex = take(vertex_at, head)
     real = jnp.concatenate([live, live & (vertex == tie)])
-    start_of = last_vertex(jnp.concatenate([tail, take(forest.parent, head)]))
+    start_of = take(last_vertex, jnp.concatenate([tail, take(forest.parent, head)]))
     arcs = jnp.stack([start_of, jnp.tile(vertex, 2), jnp.pad(tie, (0, root), constant_values=root)])
     steps, n_steps, ordered = _in_steps(jnp.where(real, arcs, root + 1), real, room)
     roots, size = jnp.array([root], jnp.int32), root + 2
-    ends = last_vertex(forest.ends)
-    return Bushes(steps[0], steps[1], steps[2], roots, ends, size, size, n_steps), ordered
+    ends = take(last_vertex, forest.ends)
+    bushes = Bushes(steps[0], steps[1], steps[2], roots, ends, size, size, n_steps)
+    return bushes, last_vertex, ordered
 
 
 def _in_steps(

@@ -9,7 +9,7 @@ trips. Newton's method and the derivative both solve that system.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -74,6 +74,7 @@ class Elastic(Wardrop):
     """
 
     share: Share = eqx.field(kw_only=True)
+    is_elastic: ClassVar[bool] = True
 
     def __init__(self, share: Share, routes: Wardrop | None = None) -> None:
         if not callable(share):
@@ -103,6 +104,8 @@ class Elastic(Wardrop):
         return replaced(self, share=traced(self.share, vector(demand.n_cells)))
 
     def check(self, network: Network, demand: Demand) -> None:
+        if network.route_sums:
+            raise InputError("Elastic takes neither passages nor interviews")
         found = jax.eval_shape(lambda cost: self.share(cost), vector(demand.n_cells))
         if getattr(found, "shape", None) != (demand.n_cells,):
             raise InputError(

@@ -59,6 +59,10 @@ class Wardrop(LowerLevel):
     rough: ClassVar[float] = 1e-2
     knows_routes: ClassVar[bool] = True
 
+    @property
+    def is_variant(self) -> bool:
+        return self.is_optimum or self.is_elastic
+
     def unsolved(self, network: Network, demand: Demand) -> Equilibrium:
         priced = demand.routing is not None
         routes = Routes.empty(demand.room, demand.n_cells, network.n_links, priced)
@@ -99,6 +103,17 @@ class Wardrop(LowerLevel):
 
     def route_choice(self, network: Network, demand: Demand, solved: Equilibrium) -> RouteChoice:
         return _most_likely(Ways(network, demand), solved.proportional)
+
+    def has_routes_at(self, solved: Equilibrium) -> Array:
+        return _can_split(solved)
+
+    def with_route_derivative(
+        self, network: Network, demand: Demand, solved: Equilibrium, tolerance: Any
+    ) -> Equilibrium:
+        ways = Ways(network, demand)
+        target = ways.trips_in(demand.trips), network.order.sort(solved.flow), tolerance
+        split = with_derivative(ways.routing, solved.proportional, *target)
+        return replaced(solved, proportional=split)
 
     def linearise(
         self, network: Network, demand: Demand, solved: Equilibrium, once: bool = False
@@ -146,11 +161,11 @@ class Wardrop(LowerLevel):
         found = replaced(solved, flow=flow, cost=network.cost(flow), pair_time=pair_time)
         if not self._splits(network):
             return found
-        target = ways.trips_in(demand.trips), network.order.sort(flow), _DERIVATIVE_TOLERANCE
-        return _with_split(ways, found, with_derivative(ways.routing, solved.proportional, *target))
+        found = self.with_route_derivative(network, demand, found, _DERIVATIVE_TOLERANCE)
+        return _with_split(ways, found, found.proportional)
 
     def _splits(self, network: Network) -> bool:
-        return self.always_splits or network.layout is not None
+        return self.always_splits or network.layout is not None or bool(network.route_sums)
 
 
 class SystemOptimum(Wardrop):
@@ -165,6 +180,11 @@ class SystemOptimum(Wardrop):
 def is_wardrop(level: LowerLevel) -> bool:
     """Whether it is solved on the store of routes, which a user's subclass need not be."""
     return isinstance(level, Wardrop) and type(level).__module__.startswith("irmjax.")
+
+
+def is_user_equilibrium(level: LowerLevel) -> bool:
+    """Whether it is Wardrop's, for the trips and the costs as they were given."""
+    return isinstance(level, Wardrop) and not level.is_variant
 
 
 def canonical(ways: Ways) -> tuple[Network, Demand]:

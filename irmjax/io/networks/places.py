@@ -36,8 +36,10 @@ Selections = dict[str, list[int | LinkPair]]
 
 def ids_in(table: Table, keys: Iterable[str], network: Network) -> list[dict[str, Any]]:
     """Each row's. A 0 is a blank, unless the network has a node, a link or a zone of that number."""
-    known = dict.fromkeys(("from", "via", "to", "junction"), network.node_ids)
-    known |= dict.fromkeys(("link", "from_link", "to_link"), network.link_ids)
+    known = dict.fromkeys(
+        ("from", "via", "to", "junction", "next_from", "next_to"), network.node_ids
+    )
+    known |= dict.fromkeys(("link", "from_link", "to_link", "next_link"), network.link_ids)
     known |= dict.fromkeys(("origin", "destination", "zone"), network.zone_ids)
     columns = {}
     for key in keys:

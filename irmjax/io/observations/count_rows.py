@@ -56,6 +56,12 @@ _COLUMNS |= {
     "origin": ["o_zone_id", "origin"],
     "destination": ["d_zone_id", "destination"],
     "zone": ["zone_id", "zone"],
+    "origin_sector": ["origin_sector"],
+    "destination_sector": ["destination_sector"],
+    "next_link": ["next_link_id", "next_link"],
+    "next_from": ["next_from_node", "next_from_node_id"],
+    "next_to": ["next_to_node", "next_to_node_id"],
+    "sample": ["sample"],
     "low": ["min_length"],
     "high": ["max_length"],
     "spread": ["spread", "sd", "std", "sigma", "standard_deviation"],
@@ -146,8 +152,9 @@ def _are_vehicles(column: Spare) -> bool:
 
 def _of_the_period(table: Table, classes: Sequence[str]) -> Table:
     def flows() -> list[bool]:
-        return [kind.endswith("count") for kind in kinds_in(table)]
+        return [kind.endswith(("count", "passage")) for kind in kinds_in(table)]
 
+    _refuse_samples_by_time(table)
     table = of_one_period(added_up(table, flows()))
     if table.reading.settings.skip_zero_counts and table.reading.role == "counts":
         table = table.with_cells("value", (x or np.nan for x in table.cells("value")))
@@ -156,6 +163,16 @@ def _of_the_period(table: Table, classes: Sequence[str]) -> Table:
         table = pooled_days(table, flows())
     _check_group(table)
     return table if classes else _without_classes(table)
+
+
+def _refuse_samples_by_time(table: Table) -> None:
+    """A sample leaves out its zeros, so its intervals cannot be checked, nor its days averaged."""
+    rows = [row for row, kind in enumerate(kinds_in(table)) if kind in ("interview", "probe")]
+    for field in "start", "date":
+        cells = table.peek(field)
+        if other := [row for row in rows if cells[row] != cells[rows[0]]]:
+            cause = f"interviews and probes differ in {table.heading(field)!r}"
+            raise table.error(f"{cause}: add them up to one total for the period", other[0])
 
 
 def kinds_in(table: Table) -> list[str]:

@@ -1,7 +1,7 @@
 """A run's count files and sheets, and their observations as one set of each kind."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,7 @@ from irmjax.network.through_zones import all_or_nothing
 from irmjax.numerics.arrays import floats, replaced
 from irmjax.problem.measurements import fixed_costs, flow_members, observe_flows
 from irmjax.problem.observations import COUNT_KINDS, Observations, observe
+from irmjax.problem.samples import ROUTE_KINDS, observe_trips
 from irmjax.problem.sites import count_sites, turn_sites
 
 _EVERY_SHEET = "*"
@@ -99,9 +100,10 @@ def observations_of(
     network: Network,
     demand: Demand | None,
     has_flow: Callable[[Entry], bool] | None = None,
+    sectors: Mapping[Any, Any] | None = None,
 ) -> list[Observations]:
     """`has_flow` says which can be compared with another model's flows."""
-    each = [valued_entries(table, network, demand) for table in tables]
+    each = [valued_entries(table, network, demand, sectors) for table in tables]
     if has_flow:
         for own in each:
             lacking = [entry for entry in own if not has_flow(entry)]
@@ -111,7 +113,9 @@ def observations_of(
             )
         each = [[*filter(has_flow, own)] for own in each]
     entries = [entry for own in each for entry in own]
-    times = Counter((entry.kind, entry.classes, *entry.members) for entry in entries)
+    times = Counter(
+        (entry.kind, entry.classes, *entry.members) for entry in entries if not entry.trips
+    )
     for own in filter(None, each):
         if demand and not own[0].table.reading.settings.keep_zero_counts:
             _refuse_doubtful_zeros(own, network, demand)
@@ -121,12 +125,14 @@ def observations_of(
     return [_packed(own, network, demand) for own in by_kind if own]
 
 
-def valued_entries(table: CountTable, network: Network, demand: Demand | None) -> list[Entry]:
-    """Without the blank ones, and in a unit that results hold."""
-    entries = table.entries(network, demand)
+def valued_entries(
+    table: CountTable, network: Network, demand: Demand | None, sectors: Any = None
+) -> list[Entry]:
+    """In a unit that results hold. A blank one is kept only where its absence would mean zero."""
+    entries = table.entries(network, demand, sectors)
     if blank := [entry for entry in entries if entry.value != entry.value]:
         _note("blank, so not used", blank)
-    entries = [entry for entry in entries if entry.value == entry.value]
+    entries = [entry for entry in entries if entry.value == entry.value or entry.trips]
     heading, source = table.table.heading("value"), table.table.source
     if not CAR_EQUIVALENTS.search(heading):
         return entries
@@ -168,6 +174,11 @@ def _packed(own: list[Entry], network: Network, demand: Demand | None) -> Observ
     column = {name: [getattr(entry, name) for entry in own] for name in Entry._fields}
     members, values, names, kind = column["members"], column["value"], column["name"], own[0].kind
     options: dict[str, Any] = {name: column[name] for name in ("spread", "ceiling", "held_out")}
+    if kind in ROUTE_KINDS:
+        rows = [entry.trips._replace(name=entry.place) for entry in own if entry.trips]
+        inputs = None if kind == "probe" else network, None if kind == "passage" else demand
+        options |= {"samples": column["sample"], "sites": column["site"], "names": names}
+        return observe_trips(kind, *inputs, rows, values, **options)
     options["site_labels"] = column["site"]
     if kind == "count":
         options["site"] = count_sites(network, members, np.array(values), column["site"])

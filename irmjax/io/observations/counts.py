@@ -13,6 +13,7 @@ from irmjax.io.observations.count_places import CountPlaces
 from irmjax.io.observations.count_rows import kinds_in
 from irmjax.io.observations.days import SPREAD_FACTOR
 from irmjax.io.observations.matches import Unmatched
+from irmjax.io.observations.sample_rows import SampleRows
 from irmjax.io.tables.directions import BOTH
 from irmjax.io.tables.table import Table
 from irmjax.io.tables.units import time_factor, time_unit_in
@@ -22,6 +23,7 @@ from irmjax.network.network import Network
 from irmjax.network.skim import distance_skim
 from irmjax.problem.measurements import CellFinder, with_class
 from irmjax.problem.observations import Source
+from irmjax.problem.samples import ROUTE_KINDS, Trips
 
 SOURCES: dict[str, Source] = {
     "count": "flow",
@@ -32,13 +34,19 @@ SOURCES: dict[str, Source] = {
     "attraction": "demand",
     "trip length": "demand",
     "journey time": "pair_time",
+    "passage": "routes",
+    "interview": "routes",
+    "probe": "demand",
 }
 KINDS = list(SOURCES)
 _IDLE = "not used, as a direction with no link and no traffic"
 
 
 class Entry(NamedTuple):
-    """One observation, from this `row` of this `table`. Its `members` are links, turns or cells."""
+    """One observation, from this `row` of this `table`. Its `members` are links, turns or cells.
+
+    A passage, an interview or a probe is of `trips`, and its members are the links of their place.
+    """
 
     table: Table
     row: int
@@ -52,6 +60,8 @@ class Entry(NamedTuple):
     classes: tuple[str, ...] | None
     site: Any
     spread_factor: float
+    trips: Trips | None = None
+    sample: Any = None
     in_car_equivalents: bool = False
 
     @property
@@ -81,7 +91,7 @@ class CountTable:
                 found.append(network.to_node[places.turn(row)[0][0][0]])
         return found
 
-    def entries(self, network: Network, demand: Demand | None) -> list[Entry]:
+    def entries(self, network: Network, demand: Demand | None, sectors: Any = None) -> list[Entry]:
         """Faulty rows are reported and left out."""
         table, places, entries = self.table, CountPlaces(self.table, network), []
         cells, number = CellFinder(demand) if demand else None, turn_numberer(network)
@@ -89,12 +99,19 @@ class CountTable:
             distance_skim(network, demand) if demand and "trip length" in self.kinds else None
         )
         factors, idle, unmatched = table.peek(SPREAD_FACTOR), [], []
+        sample_rows = SampleRows(table, places, demand, sectors)
+        samples = table.labels("sample") if {*self.kinds} & {*ROUTE_KINDS} else [None] * len(table)
         for row, ids in enumerate(places.ids):
-            kind = self._kind(row, places)
+            kind, trips = self._kind(row, places), None
             try:
                 named = class_cell(ids["class"], network.class_names)
                 classes = tuple(named) if named else None
-                if kind == "turn count":
+                if kind != "passage" and sample_rows.has_second_place(row):
+                    raise InputError("it names a second place, so its `kind` must be passage")
+                if kind in ROUTE_KINDS:
+                    trips = sample_rows.trips(row, kind, classes)
+                    members, name = list(trips.place), trips.name
+                elif kind == "turn count":
                     pairs, name = places.turn(row)
                     members = number(pairs)
                 elif kind in ("count", "link time"):
@@ -120,10 +137,9 @@ class CountTable:
             unit = self._time_factor(network) if kind.endswith("time") else 1
             values = unit * self.value[row], unit * self.spread[row]
             traits = bool(self.ceiling[row]), bool(self.held_out[row]), classes, self.sites[row]
+            further = factors[row] or 1, trips, samples[row], False
             entries.append(
-                Entry._make(
-                    [table, row, kind, members, label, *values, *traits, factors[row] or 1, False]
-                )
+                Entry._make([table, row, kind, members, label, *values, *traits, *further])
             )
         table.note_rows(idle, _IDLE)
         table.note_rows(

@@ -21,8 +21,9 @@ from irmjax.problem.result import Adjustment, History
 from irmjax.run.adjust import MultiStart
 
 _OPTIONAL = ["split", "route_costs", "trips_made"]
-_APART = "history", "unknowns", "multipliers", *_OPTIONAL
+_APART = "history", "unknowns", "multipliers", "route_sums", *_OPTIONAL
 _FIGURES = [f.name for f in dataclasses.fields(Adjustment) if f.name not in _APART]
+_SUMS = "route_sums_"
 _ADDED_LATER = "stall", "failed_restarts"
 _HISTORY = [f.name for f in dataclasses.fields(History)]
 _DAMAGE = ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile, zlib.error
@@ -59,7 +60,7 @@ def save_result(path: Any, result: Result) -> None:
     """Write an `Adjustment`, a `MultiStart`, or an `Equilibrium` less its routes, as an .npz file."""
     arrays: dict[str, Any]
     if isinstance(result, Equilibrium):
-        arrays = _present(result, _EQUILIBRIUM + _OPTIONAL)
+        arrays = _present(result, _EQUILIBRIUM + _OPTIONAL) | _sums_by_name(result)
     elif isinstance(result, MultiStart):
         arrays = adjustment_arrays(result.results)
         arrays |= {"group": result.group, "best_start": result.best_start}
@@ -82,7 +83,7 @@ def load_result(path: Any, problem: Problem | None = None) -> Result:
     with opened_archive(Path(path), "saved result", FORMAT_VERSION) as stored:
         if (kind := str(stored["kind"])) == "Equilibrium":
             arrays: dict[str, Any] = {name: stored[name] for name in _EQUILIBRIUM}
-            arrays |= {name: stored.get(name) for name in _OPTIONAL}
+            arrays |= _optional(stored)
             return Equilibrium(**jax.device_put(arrays))
         results = jax.device_put(stored_adjustment(path, stored, problem))
         if kind == "Adjustment":
@@ -91,7 +92,7 @@ def load_result(path: Any, problem: Problem | None = None) -> Result:
 
 
 def adjustment_arrays(result: Adjustment) -> dict[str, Any]:
-    arrays = _present(result, _FIGURES + _OPTIONAL)
+    arrays = _present(result, _FIGURES + _OPTIONAL) | _sums_by_name(result)
     arrays |= {f"history_{name}": x for name, x in _present(result.history, _HISTORY).items()}
     arrays |= {f"unknowns_{k}": x for k, x in enumerate(jax.tree.leaves(result.unknowns))}
     arrays |= {f"multipliers_{k}": x for k, x in enumerate(result.multipliers or ())}
@@ -105,11 +106,20 @@ def stored_adjustment(
     history = History(**{k: stored[f"history_{k}"] for k in _HISTORY if f"history_{k}" in stored})
     fields: dict[str, Any] = dict.fromkeys(_ADDED_LATER, np.zeros_like(stored["status"]))
     fields |= {name: stored[name] for name in _FIGURES if name in stored or name not in fields}
-    fields |= {name: stored.get(name) for name in _OPTIONAL}
+    fields |= _optional(stored)
     n_limits = sum(name.startswith("multipliers_") for name in stored)
     fields["multipliers"] = [stored[f"multipliers_{k}"] for k in range(n_limits)] or None
     unknowns = _unknowns(path, stored, problem) if "unknowns" in stored else None
     return Adjustment(history=history, unknowns=unknowns, **fields)
+
+
+def _sums_by_name(result: Adjustment | Equilibrium) -> dict[str, Any]:
+    return {_SUMS + key: x for key, x in (result.route_sums or {}).items()}
+
+
+def _optional(stored: Mapping[str, Any]) -> dict[str, Any]:
+    sums = {name.removeprefix(_SUMS): stored[name] for name in stored if name.startswith(_SUMS)}
+    return {name: stored.get(name) for name in _OPTIONAL} | {"route_sums": sums or None}
 
 
 def _present(result: Any, names: list[str]) -> dict[str, Any]:

@@ -34,8 +34,11 @@ from irmjax.io.tables.words import (
 Synonyms = Mapping[str, Sequence[str]]
 # The fields that say what a row is about.
 KEYS = "from via to link from_link to_link origin destination zone node junction".split()
+KEYS += "next_link next_from next_to origin_sector destination_sector".split()
 # These hold no quantity. Of several columns, the one whose header fits best serves.
-LABELS = "period class direction name site screenline link_type curve type start end date".split()
+LABELS = (
+    "period class direction name site screenline link_type curve type start end date sample".split()
+)
 # Where several columns could be one of these, the first serves.
 _DESCRIPTIVE = "link_type", "x", "y", "junction", "bearing", "turn", "approach"
 _NO_QUANTITIES = *KEYS, *LABELS, *_DESCRIPTIVE

@@ -19,7 +19,7 @@ from irmjax.io.tables.words import (
 
 PERIOD_KEY = {"period": ["period", "time_period", "tod", "time_of_day", "~peak", "~scenario"]}
 # Besides its place, these tell what a row is about.
-_QUALIFIERS = "direction", "class", "type", "low", "high", "x", "y", "bearing"
+_QUALIFIERS = "direction", "class", "type", "low", "high", "x", "y", "bearing", "sample"
 # As in "Printed 4:15 PM". A range of times is kept.
 _LONE_TIME = re.compile(
     r"([-–] ?[\d:]+ ?[ap]m|to [\d:]+ ?[ap]m)|\d\d?:[\d:]+ ?[ap]m(?! ?([-–]|to))", re.I

@@ -64,6 +64,7 @@ class Interior(HostModule):
             "vehicle classes": bool(network.class_names),
             "turns": network.layout is not None,
             "an objective that reads flows which may tie, on links of constant cost": reads_ties,
+            "passages or interviews": bool(network.route_sums),
             "constraints": bool(problem.constraints or problem.traffic_constraints),
             f"the equilibrium {type(level).__name__}": type(level) is not Wardrop,
             f"{n_links:,} links and {n_cells:,} cells: its limits are {_MOST_LINKS:,} links, "
