@@ -294,3 +294,28 @@ def test_an_objective_of_the_users_is_not_dropped_in_silence():
     problem = irmjax.paper_example()
     with pytest.raises(irmjax.InputError, match="chooses the objective"):
         irmjax.estimate(problem.with_objective(problem.objective + irmjax.Entropy(problem.prior)))
+
+
+@pytest.mark.slow
+def test_probes_and_surveys_make_the_matrix_truer_and_are_validated(folder, city, capsys):
+    network, prior, _, truth, flow = city
+    rng, busiest = np.random.default_rng(0), np.argsort(-flow)[[0, 20, 40]]
+    links = [network.link_ids[x] for x in busiest]
+    cells = pd.DataFrame({"origin": [*prior.origin_ids], "destination": [*prior.destination_ids]})
+    rate = 0.1 * rng.lognormal(0, 0.3, len(prior.zone_ids))[truth.origin]
+    probes = cells.assign(kind="probe", count=rng.poisson(rate * truth.trips))
+    users = irmjax.select_link(network, truth, links[0]).demand
+    asked = cells.assign(kind="interview", link_id=links[0], count=rng.poisson(0.1 * users))
+    plates = pd.DataFrame({"link_id": links, "next_link_id": np.roll(links, 1), "kind": "passage"})
+    passing = irmjax.passages(network, links, plates.next_link_id, 1).totals_at(network, truth)
+    seen = [x[x["count"] > 0] for x in (probes, asked)]
+    pd.concat([*seen, plates.assign(count=rng.poisson(passing))]).to_csv("seen.csv", index=False)
+
+    assert main(["estimate", *INPUTS, "--counts=seen.csv", "--out=both"]) == 0
+    assert "on unseen probes the deviance is" in capsys.readouterr().out
+    found = (irmjax.read_demand(x, network).trips for x in ("demand.csv", "both/demand.csv"))
+    from_counts, from_all = (np.linalg.norm(x - truth.trips) for x in found)
+    assert from_all < 0.9 * from_counts
+    deviance = json.loads((folder / "both/summary.json").read_text())["validation"]["deviance"]
+    assert deviance.keys() == {"passage", "interview", "probe"}
+    assert deviance["probe"][1] < deviance["probe"][0]

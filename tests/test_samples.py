@@ -10,6 +10,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import irmjax
+from irmjax.estimation.model import Baseline
+from irmjax.estimation.scatter import Scatter
 from tests import freight
 from tests.conftest import slow
 from tests.networks import DESTINATION, ORIGIN, TRIPS, nguyen_dupuis
@@ -290,3 +292,23 @@ def test_probes_of_several_days_are_not_averaged():
     }
     with pytest.raises(irmjax.InputError, match="add them up"):
         irmjax.read_observations(pd.DataFrame(days | {"count": 4}), *nguyen_dupuis()[:2])
+
+
+def test_the_scatter_of_probes_shows_the_spread_of_the_cells():
+    network, truth = irmjax.city(size=6, zones=30)
+    rng, rows = np.random.default_rng(0), (truth.origin_ids, truth.destination_ids)
+    trips = truth.trips * rng.gamma(1 / 0.4**2, 0.4**2, truth.n_cells)
+    rate = 5 / np.mean(trips) * rng.lognormal(0, 0.5, 30)[truth.origin]
+    seen = rng.poisson(rate * trips)
+    baseline = Baseline(irmjax.Problem(network, truth, irmjax.probes(truth, *rows, seen)))
+    listed = [np.array(list(x))[seen > 0] for x in (*rows, seen)]
+    scatters = [Scatter(irmjax.probes(truth, *x), baseline) for x in ((*rows, seen), listed)]
+
+    def score(cell, scatter=scatters[0]):
+        return scatter.minus_log_likelihood(vars(irmjax.Spreads(cell=cell, zone=0.02)))
+
+    best = scipy.optimize.minimize_scalar(lambda x: score(x)[0], bounds=(0.05, 2)).x
+    assert abs(best - 0.4) < 0.05
+    assert_allclose(score(0.3)[0], score(0.3, scatters[1])[0])
+    slope = (score(0.3 * np.exp(1e-4))[0] - score(0.3 * np.exp(-1e-4))[0]) / 2e-4
+    assert_allclose(score(0.3)[1]["cell"], slope, rtol=1e-4)

@@ -1,8 +1,9 @@
 """The rule that chooses the model: penalised cross-validation. docs/estimate.md states it in words."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from irmjax.estimation.mixed_model import MixedModel
 from irmjax.estimation.model import Baseline, Doubt, Factor, Model, as_factor
 from irmjax.estimation.model_space import ModelSpace
 from irmjax.estimation.parallel import Watch
+from irmjax.estimation.scatter import Scatter
 from irmjax.problem.spreads import CORRELATIONS, COST_ERRORS, MATRIX_ERRORS, NAMES, Spreads
 
 # Logit scales, times the mean trip's cost so that its unit does not matter. The first is the default.
@@ -35,10 +37,10 @@ _MOST_DOUBLINGS = 20
 
 # The default spreads are believed before any site is left out, and follow the prior's misfit.
 # These errors of the matrix have a natural size.
-_SPREADS = {"cell": 0.2, "sampling": 0.2, "zone": 0.07, "overall": 0.1, "trip_length": 0.05}
+_SPREADS = {"cell": 0.2, "sampling": 0.2, "zone": 0.12, "overall": 0.1, "trip_length": 0.05}
 # The others are sized by the variance that they give the counts, as a multiple of the prior's mean
 # squared misfit. These were developed on one real city.
-_VARIANCES = {"small_cell": 1.5, "route_cost": 0.65, "road_type": 0.13}
+_VARIANCES = {"small_cell": 0.5, "route_cost": 0.65, "road_type": 0.13}
 _NOISE = {"count_floor": 0.09, "count_root": 0.09}
 # The default correlation between scenarios is a weighted mean of the measured one and of this one,
 # which weighs as much as this many counted places.
@@ -61,7 +63,8 @@ def choose(space: ModelSpace, evidence: Evidence, watch: Watch) -> Model:
     """The model for this evidence, which is the space's own or a part of it."""
     baseline = _nearest_baseline(space, evidence)
     at_prior = evidence.modelled(baseline.traffic)
-    chooser = _Chooser(space, evidence, baseline, at_prior, watch)
+    scatters = [Scatter(seen, baseline) for seen in evidence.sets if seen.kind == "probe"]
+    chooser = _Chooser(space, evidence, baseline, at_prior, scatters, watch)
     linear_models = chooser.linear_models()
 
     first = next(linear_models)
@@ -115,11 +118,12 @@ class _Chooser:
     evidence: Evidence
     baseline: Baseline
     at_prior: Values
+    scatters: list[Scatter]
     watch: Watch
 
     def linear_models(self) -> Iterator[_Linear]:
         """From the softest route choice to the sharpest. One without an equilibrium is passed over."""
-        fixed, found = self.space.fixed, False
+        fixed, last = self.space.fixed, None
         scales: list[float | None] = []
         if fixed.equilibrium != "wardrop":
             usual = [_rounded(x / self.baseline.mean_cost) for x in _LOGIT_SCALES]
@@ -128,20 +132,25 @@ class _Chooser:
             scales.append(None)
         for scale in scales:
             try:
-                mixed, rows = self.space.mixed_model(
-                    self.evidence, self.baseline, scale, self.watch
-                )
+                mixed, rows = self._mixed_model(scale, last)
             except InputError as error:
-                if scale == scales[-1] and not found:
+                if scale == scales[-1] and last is None:
                     raise
-                name = "Wardrop" if scale is None else f"logit {scale:g}"
-                logging.getLogger("irmjax").warning("%s was passed over: %s", name, error)
+                logging.getLogger("irmjax").warning("logit %g was passed over: %s", scale, error)
                 continue
             defaults = default_spreads(self.evidence, self.at_prior, mixed, rows)
             # Under Wardrop the least correction can move a whole route, so none is made unasked.
             defaults |= dict.fromkeys(COST_ERRORS if scale is None else (), 0.0) | fixed.spreads
-            found = True
-            yield _Linear(scale, mixed, rows, defaults)
+            yield (last := _Linear(scale, mixed, rows, defaults))
+
+    def _mixed_model(
+        self, scale: float | None, last: _Linear | None
+    ) -> tuple[MixedModel, np.ndarray]:
+        if scale is not None or last is None:
+            return self.space.mixed_model(self.evidence, self.baseline, scale, self.watch)
+        # Wardrop's own derivative holds only up to the next kink. A sharp logit's sees beyond that.
+        misfit = (self.evidence.observed - self.at_prior)[last.rows]
+        return replace(last.mixed, misfit=misfit), last.rows
 
     def doubted(self, linear: _Linear) -> Flags:
         forecast = self.at_prior.copy()
@@ -168,7 +177,9 @@ class _Chooser:
             misfit, slope = _minus_log_likelihood(error, n_sites)
             penalty, by_change = _minus_log_prior(change)
             by_logarithm = np.array([by_spread[name] for name in free])
-            return misfit + penalty, slope * by_logarithm + by_change
+            of_probes, by_probes = self._of_probes(spreads_at(change))
+            by_change += [by_probes[name] for name in free]
+            return misfit + penalty + of_probes, slope * by_logarithm + by_change
 
         change = np.zeros(len(free))
         if free:
@@ -191,7 +202,16 @@ class _Chooser:
         if fixed.equilibrium == "logit":
             scale, misfit = linear.logit_scale, linear.mixed.misfit[trusted]
         weight, n_sites = self._weight(rows)
-        return Candidate(_minus_log_likelihood(weight @ misfit**2, n_sites)[0], scale, spreads)
+        score = _minus_log_likelihood(weight @ misfit**2, n_sites)[0]
+        return Candidate(score + self._of_probes(spreads)[0], scale, spreads)
+
+    def _of_probes(self, spreads: dict[str, float]) -> tuple[float, Counter]:
+        """Their part of the score, and its derivative by the logarithm of each spread."""
+        total, gradient = 0.0, Counter[str]()
+        for value, by_spread in (x.minus_log_likelihood(spreads) for x in self.scatters):
+            total += value
+            gradient.update(by_spread)
+        return total, gradient
 
     def _weight(self, rows: np.ndarray) -> tuple[Values, int]:
         """Of each row's squared error, so that no few large counts decide; and the number of sites."""

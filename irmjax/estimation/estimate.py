@@ -136,10 +136,10 @@ class Procedure:
                 "the prior is out of scale with the counts, so its free cells were first multiplied by %s",
                 self.model.shown_factor,
             )
-        if (n_rows := len(self.evidence.observed)) > self.space.most_rows:
+        if (n_rows := len(self.evidence.observed)) > (n_used := self.space.n_rows):
             _log.warning(
-                f"all {n_rows:,} distinct observations are fitted and validated, but the choice of model "
-                f"and the standard errors rest on {self.space.most_rows:,} of them, so those errors are too wide"
+                f"all {n_rows:,} distinct observations are fitted and validated, but the standard "
+                f"errors rest on {n_used:,} of them, so those errors are too wide"
             )
         return self._baseline.problem(self.model)
 

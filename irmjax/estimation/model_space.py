@@ -73,7 +73,10 @@ class ModelSpace:
         self.evidence = Evidence(given.observations)
         n_links = given.network.n_links // (len(scenario_names(given.network)) or 1)
         share = _MOST_WORK / (len(given.prior.pairs.sources) * n_links)
-        self.most_rows = round(MOST_ROWS * np.clip(share, _LEAST_SHARE, 1))
+        self._is_linear = ~np.isin(self.evidence.kind, ROUTE_KINDS)
+        self.n_rows = min(
+            round(MOST_ROWS * np.clip(share, _LEAST_SHARE, 1)), int(self._is_linear.sum())
+        )
         self._stand_in = cache(StandIn)
         self._baselines: dict[tuple[Factor, bool], Baseline] = {}
         self._covariances: dict[tuple[Factor, float | None], _Covariances] = {}
@@ -124,4 +127,4 @@ class ModelSpace:
         # Other kinds of observation come last, as the choice is judged on counts.
         is_odd = np.bincount(evidence.site, odd)[evidence.site] > 0
         ranked = np.lexsort((shuffled[evidence.site], ~is_odd, ~evidence.is_count))
-        return np.sort(ranked[~np.isin(evidence.kind[ranked], ROUTE_KINDS)][: self.most_rows])
+        return np.sort(ranked[self._is_linear[ranked]][: self.n_rows])

@@ -13,6 +13,8 @@ from irmjax.estimation.evidence import LEAST_SITES, Evidence, Flags, Values
 from irmjax.estimation.model import Model, suited
 from irmjax.estimation.model_space import ModelSpace
 from irmjax.problem.method import Method
+from irmjax.problem.misfits import poisson_loss
+from irmjax.problem.samples import ROUTE_KINDS
 from irmjax.run.adjust import adjust
 
 # Each fold costs a solve.
@@ -63,6 +65,8 @@ class Validation(NamedTuple):
         improves: whether the gain is clear; None if that is not known.
         as_coded: of the estimate's matrix, under Wardrop on the network as coded.
         gain: `prior` less `expected`, with the standard error `gain_error`.
+        deviance: for passages, interviews and probes, by kind: Poisson's deviance of the prior and
+            of the estimate, on their unseen sites.
     """
 
     prior: float = np.nan
@@ -76,6 +80,7 @@ class Validation(NamedTuple):
     gain: float = np.nan
     gain_error: float = np.nan
     verdict: str = _TOO_FEW_SITES
+    deviance: dict[str, tuple[float, float]] | None = None
 
     @property
     def is_worse_as_coded(self) -> bool:
@@ -92,8 +97,15 @@ class Validation(NamedTuple):
             f"{self.gain:.1f} with a standard error of {self.gain_error:.1f}, from {self.sites:,} sites"
         )
 
+    @property
+    def of_other_kinds(self) -> list[str]:
+        return [
+            f"on unseen {kind}s the deviance is {own:,.0f}, against the prior's {prior:,.0f}"
+            for kind, (prior, own) in (self.deviance or {}).items()
+        ]
+
     def __str__(self) -> str:
-        return f"{self.verdict}: {self.figures}"
+        return "; ".join([f"{self.verdict}: {self.figures}", *self.of_other_kinds])
 
 
 def validation_of(
@@ -123,7 +135,22 @@ def validation_of(
 
     improves, verdict = _verdict(model, lead, n_sites, converged)
     figures = n_sites, len(model.doubted), lead, improves, as_coded, gain, gain_error
-    return Validation(prior, expected, (prior, expected), *figures, verdict)
+    deviance = _deviances(evidence, among, at_prior, forecast.own)
+    return Validation(prior, expected, (prior, expected), *figures, verdict, deviance or None)
+
+
+def _deviances(
+    evidence: Evidence, among: Flags | bool, at_prior: Values, forecast: Values
+) -> dict[str, tuple[float, float]]:
+    def deviance(modelled: Values, rows: Flags) -> float:
+        return 2 * float(poisson_loss(modelled[rows], evidence.observed[rows]).sum())
+
+    of_kind = {kind: (evidence.kind == kind) & among for kind in ROUTE_KINDS}
+    return {
+        kind: (deviance(at_prior, rows), deviance(forecast, rows))
+        for kind, rows in of_kind.items()
+        if rows.any() and np.isfinite(forecast[rows]).all()
+    }
 
 
 def _verdict(model: Model, lead: float, n_sites: int, converged: bool) -> tuple[bool | None, str]:

@@ -1,6 +1,7 @@
 """Terms that measure the misfit to observations."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -101,10 +102,8 @@ class Poisson(Misfit):
     """
 
     def __call__(self, traffic: Traffic) -> Scalar:
-        observed, modelled = self.observations.observed, self.observations.fitted(traffic)
-        relative = modelled / jnp.where(observed > 0, observed, 1)
-        deviance = modelled - observed - observed * _finite_log(relative)
-        return self.observations.order.total(self._weight() * deviance)
+        seen = self.observations
+        return seen.order.total(self._weight() * poisson_loss(seen.fitted(traffic), seen.observed))
 
     def information(self, traffic: Traffic) -> Values:
         seen, modelled = self.observations, self.observations.modelled(traffic)
@@ -183,6 +182,12 @@ def count_biases(objective: Term, seen: Observations, traffic: Traffic) -> np.nd
         if isinstance(term, BiasedCounts) and term.observations.kind == seen.kind:
             return np.asarray(_bias(term, replaced(traffic, unknowns=None)))
     return np.zeros(len(seen.observed))
+
+
+def poisson_loss(modelled: Any, observed: Any) -> Values:
+    """Half of each observation's deviance."""
+    relative = modelled / jnp.where(observed > 0, observed, 1)
+    return modelled - observed - observed * _finite_log(relative)
 
 
 def _finite_log(x: Array, floor: float = _FLOOR) -> Array:

@@ -44,6 +44,8 @@ def on_unseen_counts(
     if estimate:
         found = estimate.validation
         yield found.improves, found.verdict.capitalize(), _as_sentence(found.figures)
+        for text in found.of_other_kinds:
+            yield None, "Other evidence", _as_sentence(text)
         if found.as_coded > 0:
             text = f"{found.as_coded:.1f} %RMSE on unseen counts, against the prior's {found.prior:.1f}."
             if found.is_worse_as_coded:

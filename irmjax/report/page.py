@@ -13,9 +13,11 @@ from irmjax.estimation.answer import Estimate, prior_traffic
 from irmjax.io.files import write_text
 from irmjax.network.joined import scenario_names
 from irmjax.problem.apart import parts_of
+from irmjax.problem.constraints import constraint_values, end_to_end
 from irmjax.problem.problem import Problem
 from irmjax.problem.result import Adjustment, objective_of, starting_equilibrium, traffic_of
 from irmjax.problem.traffic import Traffic
+from irmjax.problem.unknowns import flat
 from irmjax.report import markup, plots
 from irmjax.report.estimate import (
     chosen_model,
@@ -135,6 +137,7 @@ def _one_period(
             ("Trips made", float(prior.trips_made.sum()), float(result.trips_made.sum()))
         )
     yield markup.table(["", "Before", "After"], overview)
+    yield from _limits(problem, result, prior)
     yield from validation_sections(estimate) if estimate else ()
     yield from fit_sections(problem, prior, result.traffic, criteria, tests)
     yield from (*chosen_model(estimate), *of_links_and_cells(estimate)) if estimate else ()
@@ -155,6 +158,7 @@ def _several_periods(
     yield markup.banners([*unseen, _ending(result)])
     yield markup.table(*period_table(period_figures(parts, compared, criteria, estimate)))
     yield markup.paragraph(f"{PERIOD_COLUMNS}. Each period has a section of its own below.")
+    yield from _limits(problem, result, prior)
     yield from validation_sections(estimate) if estimate else ()
     yield from sums_over_periods(problem, prior, result.traffic)
     yield from chosen_model(estimate) if estimate else ()
@@ -172,6 +176,19 @@ def _several_periods(
 
 def _tests(problem: Problem, compared: dict[str, Traffic], criteria: Criteria) -> Tests:
     return {_TITLES[name]: assess_traffic(problem, x, criteria) for name, x in compared.items()}
+
+
+def _limits(problem: Problem, result: Adjustment, prior: Traffic) -> Iterator[str]:
+    if result.multipliers is None:
+        return
+    limits = problem.traffic_constraints
+    before, after = (end_to_end(constraint_values(limits, x)) for x in (prior, result.traffic))
+    table = np.stack([after[1], after[2], before[0], after[0], flat(result.multipliers)], axis=1)
+    names = [f"{k}, entry {at}" for k, x in enumerate(result.multipliers) for at in range(x.size)]
+    shown = np.argsort(-np.abs(table[:, -1]), kind="stable")[: markup.LISTED]
+    yield markup.heading(f"Limits on traffic ({len(shown)} of {len(table):,})")
+    rows = [(names[at], *(x if np.isfinite(x) else "" for x in table[at].tolist())) for at in shown]
+    yield markup.table(["Constraint", "Lower", "Upper", "Before", "After", "Multiplier"], rows)
 
 
 def _convergence(result: Adjustment) -> Iterator[str]:

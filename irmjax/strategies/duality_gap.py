@@ -9,11 +9,9 @@ pull (∂F/∂w) / ρ. So Φ and its gradient take two assignments and no sensit
 and it feels routes that nobody uses yet.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from irmjax.equilibrium.assignment import Assignment
@@ -24,6 +22,7 @@ from irmjax.network.ways import Ways
 from irmjax.numerics.arrays import Scalar, ratio, replaced, select
 from irmjax.numerics.cg import Vector
 from irmjax.numerics.lbfgs import Memory
+from irmjax.numerics.quadrature import integral
 from irmjax.problem.assigned import Assigned
 from irmjax.problem.bilevel import Bilevel
 from irmjax.problem.response import Response
@@ -36,7 +35,7 @@ _PAIRS = 16
 _SUFFICIENT_FALL, _SHORTENING, _MOST_SHORTENINGS = 1e-4, 0.3, 4
 # A phase ends once a step promises less than this share of the tolerance.
 _NEGLIGIBLE = 1e-3
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_NODES = 6
 
 
 class LocalModel(NamedTuple):
@@ -175,8 +174,8 @@ def _duality_gap(at: Assignment, plain: Equilibrium, pulled: Equilibrium) -> tup
         made = at.level.trips_made(at.demand.trips, pair_time)
         return Ways(at.network, at.demand).weighted(at.demand.trips if made is None else made)
 
-    on_links = _integral(at.network.cost, plain.flow, pulled.flow)
-    on_cells = _integral(loaded, plain.pair_time, pulled.pair_time)
+    on_links = integral(at.network.cost, plain.flow, pulled.flow, _NODES).sum()
+    on_cells = integral(loaded, plain.pair_time, pulled.pair_time, _NODES).sum()
     # With classes or turns, what trips pay beyond the links' costs is part of B too.
     if at.network.layout is not None:
         paid = pulled.cost @ pulled.flow - plain.cost @ plain.flow
@@ -185,8 +184,3 @@ def _duality_gap(at: Assignment, plain: Equilibrium, pulled: Equilibrium) -> tup
             loaded(pulled.pair_time) @ pulled.pair_time - loaded(plain.pair_time) @ plain.pair_time
         )
     return on_links + on_cells - paid, on_links + on_cells
-
-
-def _integral(function: Callable[[Array], Array], start: Array, end: Array) -> Scalar:
-    on_the_way = start + (_NODES[:, None] + 1) / 2 * (end - start)
-    return jax.vmap(function)(on_the_way) @ (end - start) @ _WEIGHTS / 2

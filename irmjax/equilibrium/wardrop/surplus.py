@@ -9,6 +9,7 @@ import numpy as np
 
 from irmjax.network.matrix import Cells
 from irmjax.numerics.arrays import frozen, ratio
+from irmjax.numerics.quadrature import integral
 
 Share = Callable[[Cells], Cells]
 
@@ -40,11 +41,11 @@ def area_under(share: Share, cost: Cells, up_to: Any) -> Cells:
     def along_tail(t: Cells) -> Cells:
         return share(half + unit * jnp.expm1(t)) * unit * jnp.exp(t)
 
-    area = _integral(share, low, half)
-    area += _integral(along_tail, 0 * low, jnp.log1p((end - half) / unit))
+    area = integral(share, low, half, _NODES)
+    area += integral(along_tail, 0 * low, jnp.log1p((end - half) / unit), _NODES)
     area += _beyond(share, end) if up_to is None else 0
     # The last part has no width. It makes the derivatives by the cost exact.
-    area = jnp.where(rises, area, -area) + _integral(share, paid, frozen(paid), nodes=2)
+    area = jnp.where(rises, area, -area) + integral(share, paid, frozen(paid), nodes=2)
     return jnp.where(cost > 0, area, 0)
 
 
@@ -54,12 +55,6 @@ def _beyond(share: Share, end: Cells) -> Cells:
     steepness = frozen(ratio(-change, height) - 1)
     is_endless = (height > 0) & (steepness < _ROUNDING)
     return jnp.where(is_endless, jnp.inf, ratio(height * end, steepness))
-
-
-def _integral(function: Share, start: Cells, end: Cells, nodes: int = _NODES) -> Cells:
-    places, weights = np.polynomial.legendre.leggauss(nodes)
-    values = jax.vmap(function)(start + (end - start) * (places[:, None] + 1) / 2)
-    return (end - start) / 2 * (weights @ values)
 
 
 def _where_fallen(share: Share, start: Cells, fraction: float) -> Cells:
