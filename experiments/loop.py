@@ -9,10 +9,6 @@ VARIANTS = {
     "default": irmjax.IRM(),
     "accept if F fell": irmjax.IRM(merit=False),
     "no discount": irmjax.IRM(irmjax.Reduced(subsidy=0.0)),
-    "paper": irmjax.IRM(irmjax.Paper()),
-    "paper, accept if F fell": irmjax.IRM(irmjax.Paper(), merit=False),
-    "interior": irmjax.IRM(irmjax.Interior()),
-    "interior, accept if F fell": irmjax.IRM(irmjax.Interior(), merit=False),
 }
 
 

@@ -273,6 +273,9 @@ def test_a_table_gives_what_the_builders_do(tmp_path, caplog):
         ("passage,3", ",3", "line 4: it names a second place"),
         ("passage,3,6,7", "passage,3,,", "line 4: a passage needs next_link_id"),
         ("passage,3,6,7", "passage,3,7,6", "line 4: .* on no link"),
+        ("passage,3,6,7,", "passage,3,6,7,4", "line 4: a passage is of all origins"),
+        ("probe,,,,4,3", "probe,7,,,4,3", "line 8: it names both a link and zones"),
+        ("interview", "", "line 6: it names both a link and zones"),
         ("east", "north", "line 6: no zone is in the sector 'north'"),
         ("probe,,,,4,3", "probe,,,,1,2", r"seen.csv: the probe 1 → 2 \(line 8\) has trips"),
         ("probe,,,,4,3", "probe,,,,,", "line 8: the probe names neither"),
@@ -292,6 +295,51 @@ def test_probes_of_several_days_are_not_averaged():
     }
     with pytest.raises(irmjax.InputError, match="add them up"):
         irmjax.read_observations(pd.DataFrame(days | {"count": 4}), *nguyen_dupuis()[:2])
+    sites = days | {"kind": "interview", "link_id": [7, 5], "count": 4}
+    (asked,) = irmjax.read_observations(pd.DataFrame(sites), *nguyen_dupuis()[:2])
+    assert asked.observed.tolist() == [4, 4, 0, 0]
+
+
+def test_a_direction_of_the_second_place_is_not_taken_for_that_of_the_first():
+    row = {"kind": ["passage"], "link_id": 1, "next_link_id": 7, "next_direction": "BA", "count": 9}
+    with pytest.raises(irmjax.InputError, match="for one direction next_from_node"):
+        irmjax.read_observations(pd.DataFrame(row), *nguyen_dupuis()[:2])
+
+
+def test_a_blank_under_a_class_is_not_a_zero():
+    table = {
+        "kind": "probe",
+        "origin": 1,
+        "destination": [2, 3],
+        "car": [20, 30],
+        "truck": [2, None],
+    }
+    (probes,) = irmjax.read_observations(pd.DataFrame(table), *freight.town())
+    assert sorted(probes.observed.tolist()) == [2, 20, 30]
+
+
+def test_a_road_that_nobody_uses_gives_its_sample_nothing():
+    network, prior = star()
+    probes = irmjax.probes(prior, "aa", "xy", [5, 9])
+    rounding = irmjax.Traffic(np.array([1e-14, 0, 0, 1, 1, 1]), None, None, None)
+    assert probes.modelled(rounding).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_estimate_doubts_a_slip_and_fits_probes_where_the_counts_agree_with_the_prior():
+    network, truth = irmjax.city(size=4, zones=8)
+    rng, ends = np.random.default_rng(0), (truth.origin_ids, truth.destination_ids)
+    prior = truth.with_trips(truth.trips * rng.lognormal(0, 0.3, truth.n_cells))
+    flow = np.asarray(irmjax.assign(network, prior).flow)
+    counts = irmjax.link_counts(network, network.link_ids[::4], flow[::4].round())
+    seen = rng.poisson(0.1 * truth.trips)
+    seen[3] *= 100
+    probes = irmjax.probes(prior, *ends, seen)
+    found = irmjax.estimate(irmjax.Problem(network, prior, [counts, probes]), equilibrium="wardrop")
+    assert [(x.kind, x.number) for x in found.model.doubted] == [("probe", 4)]
+    assert np.linalg.norm(found.demand - truth.trips) < 0.9 * np.linalg.norm(
+        prior.trips - truth.trips
+    )
 
 
 def test_the_scatter_of_probes_shows_the_spread_of_the_cells():

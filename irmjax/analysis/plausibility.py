@@ -9,6 +9,7 @@ from irmjax.errors import some_of
 from irmjax.network.costs import inner_curve, link_costs, toll_and_distance
 from irmjax.network.network import Network, per_link
 from irmjax.problem.observations import COUNT_KINDS
+from irmjax.problem.samples import ROUTE_KINDS, are_far_off
 from irmjax.problem.traffic import Traffic
 
 # A link is overloaded at this many times its capacity. Since a capacity may be just a scale, its
@@ -37,13 +38,16 @@ def overloads(network: Network, flow: np.ndarray) -> Iterator[str]:
 
 def misfits(problem: Counted, prior: Traffic) -> Iterator[str]:
     """Counts that no route passes, and counts far out of scale with the prior's flows."""
-    for seen in (seen for seen in problem.observations if seen.kind in COUNT_KINDS):
+    for seen in (x for x in problem.observations if x.kind in (*COUNT_KINDS, *ROUTE_KINDS)):
         modelled, observed = np.asarray(seen.modelled(prior)), np.asarray(seen.observed)
-        counted, used = ~np.asarray(seen.ceiling) & (observed > 0), modelled > _NOTHING
+        counted = ~np.asarray(seen.ceiling) & (observed > 0)
+        used = np.asarray(seen.totals_in(prior)) > _NOTHING
         if len(unused := np.flatnonzero(counted & ~used).tolist()):
             names = some_of(map(seen.name, unused), len(unused))
             yield f"no route of the prior passes {len(unused):,} {seen.kind}(s), which may stay unmet: {names}"
-        if not (compared := counted & used).any():
+        if odd := np.flatnonzero(are_far_off(seen, prior)).tolist():
+            yield f"{seen.kind}s far out of scale with the rest of their sample: {some_of(map(seen.name, odd), len(odd))}"
+        if seen.sample is not None or not (compared := counted & used).any():
             continue
         # The median ratio is that of the good counts, however wild a few others are.
         # Between two middle ratios, the one nearer to 1 is taken.

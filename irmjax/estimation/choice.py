@@ -1,7 +1,6 @@
 """The rule that chooses the model: penalised cross-validation. docs/estimate.md states it in words."""
 
 import logging
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from irmjax.estimation.model import Baseline, Doubt, Factor, Model, as_factor
 from irmjax.estimation.model_space import ModelSpace
 from irmjax.estimation.parallel import Watch
 from irmjax.estimation.scatter import Scatter
+from irmjax.problem.samples import ROUTE_KINDS, are_far_off
 from irmjax.problem.spreads import CORRELATIONS, COST_ERRORS, MATRIX_ERRORS, NAMES, Spreads
 
 # Logit scales, times the mean trip's cost so that its unit does not matter. The first is the default.
@@ -82,7 +82,8 @@ def choose(space: ModelSpace, evidence: Evidence, watch: Watch) -> Model:
     keeps_prior = unchanged.score + _MARGIN * (best is default) < best.score
     _, logit_scale, spreads = unchanged if keeps_prior else best
     spreads = {name: _rounded(x) for name, x in spreads.items()} | space.fixed.spreads
-    doubts = _doubts(evidence, doubted, at_prior)
+    far_off = evidence.joined(are_far_off(x, baseline.traffic) for x in evidence.sets)
+    doubts = _doubts(evidence, doubted | far_off[evidence.first], at_prior)
     return Model(logit_scale, Spreads(**spreads), doubts, baseline.factor, bool(keeps_prior))
 
 
@@ -176,14 +177,17 @@ class _Chooser:
             error, by_spread = mixed.squared_error(spreads_at(change), weight)
             misfit, slope = _minus_log_likelihood(error, n_sites)
             penalty, by_change = _minus_log_prior(change)
-            by_logarithm = np.array([by_spread[name] for name in free])
-            of_probes, by_probes = self._of_probes(spreads_at(change))
-            by_change += [by_probes[name] for name in free]
-            return misfit + penalty + of_probes, slope * by_logarithm + by_change
+            total, gradient = misfit + penalty, {name: slope * x for name, x in by_spread.items()}
+            for value, own in (x.minus_log_likelihood(spreads_at(change)) for x in self.scatters):
+                total += value
+                gradient |= {name: gradient[name] + x for name, x in own.items()}
+            return total, np.array([gradient[name] for name in free]) + by_change
 
         change = np.zeros(len(free))
         if free:
-            bounds = [_limits_of_change(name, defaults[name]) for name in free]
+            # The score does not see these kinds, so it must leave them room to move the matrix.
+            may_fall = not np.isin(self.evidence.kind, ["passage", "interview"]).any()
+            bounds = [_limits_of_change(name, defaults[name], may_fall) for name in free]
             options = {"ftol": 0, "gtol": 0.1, "maxiter": 40}
             change = scipy.optimize.minimize(
                 score, change, jac=True, method="L-BFGS-B", bounds=bounds, options=options
@@ -191,27 +195,20 @@ class _Chooser:
         return Candidate(score(change)[0], linear.logit_scale, spreads_at(change))
 
     def unchanged(self, linear: _Linear, doubted: Flags) -> Candidate:
-        """The prior itself. It is no candidate if the user has asked for a change."""
+        """The prior itself. It is no candidate if the user has asked for a change, or has
+        evidence of trips, which may differ from the prior's even where the counts do not."""
         fixed, trusted = self.space.fixed, ~doubted[linear.rows]
         rows, spreads = linear.rows[trusted], linear.defaults | dict.fromkeys(COST_ERRORS, 0.0)
         spreads |= {name: NEARLY_NOTHING * spreads[name] for name in MATRIX_ERRORS}
         asked = any(fixed.spreads.get(name) for name in (*MATRIX_ERRORS, *COST_ERRORS))
+        asked |= bool(np.isin(self.evidence.kind, ROUTE_KINDS).any())
         if asked or self.evidence.n_sites < LEAST_SITES:
             return Candidate(np.inf, None, spreads)
         scale, misfit = None, (self.evidence.observed - self.at_prior)[rows]
         if fixed.equilibrium == "logit":
             scale, misfit = linear.logit_scale, linear.mixed.misfit[trusted]
         weight, n_sites = self._weight(rows)
-        score = _minus_log_likelihood(weight @ misfit**2, n_sites)[0]
-        return Candidate(score + self._of_probes(spreads)[0], scale, spreads)
-
-    def _of_probes(self, spreads: dict[str, float]) -> tuple[float, Counter]:
-        """Their part of the score, and its derivative by the logarithm of each spread."""
-        total, gradient = 0.0, Counter[str]()
-        for value, by_spread in (x.minus_log_likelihood(spreads) for x in self.scatters):
-            total += value
-            gradient.update(by_spread)
-        return total, gradient
+        return Candidate(_minus_log_likelihood(weight @ misfit**2, n_sites)[0], scale, spreads)
 
     def _weight(self, rows: np.ndarray) -> tuple[Values, int]:
         """Of each row's squared error, so that no few large counts decide; and the number of sites."""
@@ -220,11 +217,13 @@ class _Chooser:
         return is_count / size**2, len(np.unique(self.evidence.site[rows][is_count]))
 
 
-def _limits_of_change(name: str, default: float) -> tuple[float, float]:
+def _limits_of_change(name: str, default: float, matrix_may_fall: bool) -> tuple[float, float]:
     """Of this spread's logarithm."""
     if name in COST_ERRORS:
         return -_FARTHEST, np.log(_LARGEST_COST_ERROR / default)
-    return -_FARTHEST, np.log(_LARGEST_RISE) if name in MATRIX_ERRORS else _FARTHEST
+    if name in MATRIX_ERRORS:
+        return -_FARTHEST * matrix_may_fall, np.log(_LARGEST_RISE)
+    return -_FARTHEST, _FARTHEST
 
 
 def _changed(name: str, default: float, factor: float) -> float:

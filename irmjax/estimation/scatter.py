@@ -13,6 +13,7 @@ from scipy.special import betaln, digamma
 from irmjax.estimation.evidence import Values, is_informative
 from irmjax.estimation.model import Baseline
 from irmjax.problem.observations import Observations
+from irmjax.problem.samples import are_far_off
 from irmjax.problem.spreads import MATRIX_ERRORS, ErrorComponent
 
 # More rows than this add only time, so a region uses an even sample of them.
@@ -21,15 +22,14 @@ _LEAST_VARIANCE = 1e-6
 
 
 class Scatter:
-    """Of the fitted `probes`."""
+    """Of the `probes` that are fitted and not doubted."""
 
     def __init__(self, probes: Observations, baseline: Baseline) -> None:
-        prior, observed = baseline.prior, np.asarray(probes.observed)
-        # A given spread says how many probes a value stands for.
-        observed = observed * np.maximum(observed, 1) / np.asarray(probes.spread) ** 2
+        prior, observed = baseline.prior, np.asarray(probes.observed * probes.poisson_weight)
         in_order = np.asarray(probes.member_order.position)
         row, cell = (np.asarray(x)[in_order] for x in (probes.row, probes.member))
-        used = is_informative(probes)[row] & (np.asarray(prior.trips)[cell] > 0)
+        is_trusted = is_informative(probes) & ~are_far_off(probes, baseline.traffic)
+        used = is_trusted[row] & (np.asarray(prior.trips)[cell] > 0)
         row, cell = row[used], cell[used]
 
         # The cells of a zero are taken one by one, so it does not matter how zeros were listed.

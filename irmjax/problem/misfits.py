@@ -103,18 +103,17 @@ class Poisson(Misfit):
 
     def __call__(self, traffic: Traffic) -> Scalar:
         seen = self.observations
-        return seen.order.total(self._weight() * poisson_loss(seen.fitted(traffic), seen.observed))
+        return seen.order.total(
+            seen.poisson_weight * poisson_loss(seen.fitted(traffic), seen.observed)
+        )
 
     def information(self, traffic: Traffic) -> Values:
         seen, modelled = self.observations, self.observations.modelled(traffic)
         if seen.sample is None:
-            return self._weight() / jnp.maximum(modelled, 1)
+            return seen.poisson_weight / jnp.maximum(modelled, 1)
         # The observed information, which is the same whether or not a sample's zeros are listed.
         least = _FLOOR * seen.observed
-        return self._weight() * ratio(seen.observed, jnp.maximum(modelled, least) ** 2)
-
-    def _weight(self) -> Values:
-        return jnp.maximum(self.observations.observed, 1) / self.observations.spread**2
+        return seen.poisson_weight * ratio(seen.observed, jnp.maximum(modelled, least) ** 2)
 
 
 def usual_misfit(seen: Observations) -> Misfit:

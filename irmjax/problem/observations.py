@@ -37,6 +37,8 @@ PER_OBSERVATION = (
     "blank",
     "label",
 )
+# What rounding leaves on a road that nobody uses must not pass for its traffic.
+_NO_TRIPS = 1e-9
 Source = Literal["flow", "demand", "cost", "pair_time", "routes"]
 
 
@@ -122,8 +124,15 @@ class Observations(eqx.Module):
             return self.order.pick(self.order.totals(values, sample, len(sample)), sample)
 
         used = jnp.where(in_sample(1.0 * ~self.held_out) > 0, ~self.held_out, ~self.blank)
-        rate = ratio(in_sample(used * self.observed), in_sample(used * totals))
+        weight = used * self.poisson_weight
+        weight = ratio(weight, in_sample(weight))
+        rate = in_sample(weight * self.observed) / (in_sample(weight * totals) + _NO_TRIPS)
         return jnp.where(sample < 0, 1, rate)
+
+    @property
+    def poisson_weight(self) -> Values:
+        """The number of events that each unit of a value stands for, as its spread says."""
+        return jnp.maximum(self.observed, 1) / self.spread**2
 
     def totals_in(self, traffic: Traffic) -> Values:
         if self.route_sums is not None:

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from irmjax.errors import InputError, some_of
 from irmjax.network.demand import Demand
@@ -24,8 +24,11 @@ from irmjax.numerics.arrays import floats, indices, is_traced, replaced
 from irmjax.numerics.order import numbered
 from irmjax.problem.measurements import flow_members, for_each, link_groups, with_class
 from irmjax.problem.observations import Observations, observe
+from irmjax.problem.traffic import Traffic
 
 ROUTE_KINDS = "passage", "interview", "probe"
+# A value is far off if it is this many times what the rest of its sample suggests, with a few added.
+_FAR, _FEW = 10.0, 5.0
 
 Members = Int[np.ndarray, " members"]
 # Its links, and its name.
@@ -133,7 +136,7 @@ class Sectors:
         cells, (start, end) = self._from(origin, classes), map(_zones_name, (origin, destination))
         cells = cells[np.isin(self._destination[cells], self._numbers(destination))]
         name = with_class(f"{start} → {end}" + f" by {road}" * bool(road), classes)
-        group = with_class(road or f"origin {start}", classes)
+        group = with_class(road or "origin " * (origin is not None) + start, classes)
         return Trips(
             name, tuple(links), cells, group, self._from(None if road else origin, classes)
         )
@@ -173,17 +176,19 @@ def observe_trips(
     samples: Any = None,
     sites: Any = None,
     names: Iterable[Any] | None = None,
-    **options: Any,
+    spread: Any = None,
+    ceiling: Any = False,
+    held_out: Any = False,
 ) -> Observations:
     """`observe`, with a further observation of zero for the rest of each sample's group."""
     if isinstance(network, JoinedNetwork) or isinstance(demand, JoinedDemand):
         raise InputError(f"build {kind}s on the plain network, and on the matrix of one scenario")
-    if is_traced((values, options)):
+    if is_traced((values, spread)):
         raise InputError(f"build {kind}s outside jit; with_values changes their values there")
     labels = for_each(samples, len(rows), "samples")
     if kind != "passage":
         labels = [row.group if x is None else x for row, x in zip(rows, labels, strict=True)]
-    given = {"observed": values, "spread": None, "ceiling": False, "held_out": False} | options
+    given = {"observed": values, "spread": spread, "ceiling": ceiling, "held_out": held_out}
     table = {name: _numbers(kind, name, x, len(rows)) for name, x in given.items()}
     if any(table["ceiling"][at] for at, label in enumerate(labels) if label is not None):
         raise InputError(f"a {kind} in a sample cannot be a ceiling")
@@ -267,3 +272,15 @@ def _on_routes(
     by: Any = "flow" if demand is None else "cell"
     sums = RouteSums(*arrays, by, len(rank), len(seen.observed), f"{kind}_{key}")
     return replaced(seen, route_sums=sums, layout=network.layout and network.layout.key)
+
+
+def are_far_off(seen: Observations, traffic: Traffic) -> Bool[np.ndarray, " observations"]:
+    """The fitted values of a sample that dwarf what this traffic and its other values give them."""
+    if seen.sample is None:
+        return np.zeros(len(seen.observed), bool)
+    sample, fitted = np.asarray(seen.sample) + 1, ~np.asarray(seen.held_out)
+    events = fitted * np.asarray(seen.observed * seen.poisson_weight)
+    totals = fitted * np.asarray(seen.totals_in(traffic))
+    other_events, other_totals = (np.bincount(sample, x)[sample] - x for x in (events, totals))
+    expected = totals * (other_events + _FEW) / np.maximum(other_totals, 1e-9)
+    return (sample > 0) & (events > _FAR * (expected + _FEW))

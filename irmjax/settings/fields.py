@@ -352,7 +352,7 @@ class OutputSettings(SettingsGroup, title="output"):
         gt=0,
     )
     sectors: Source | None = setting(
-        ("estimate", "adjust", "check", "score", "gradcheck"),
+        (*FITTING, *ASSIGNING),
         "a table of zone and sector, to test the change between sectors and to read samples by sector",
     )
     uncertainty: bool = setting(

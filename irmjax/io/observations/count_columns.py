@@ -77,7 +77,12 @@ def by_class(table: Table, classes: Sequence[str]) -> Table:
         table.note(f"{table.heading('value')!r} is used only where a class is blank")
     given = []
     for row, total in enumerate(table.cells("value")):
-        own = [(cells[row], name) for name, cells in wide.items() if not is_blank(cells[row])]
+        # In a sample, a row that is left out would mean zero.
+        is_kept = str(table.cell("type", row)).strip().lower() in (
+            "probe",
+            "interview",
+        ) and is_blank(total)
+        own = [(x[row], name) for name, x in wide.items() if is_kept or not is_blank(x[row])]
         lacks_one = not own or (len(own) < len(classes) and not is_blank(total))
         given.append(own + [(total, "")] * lacks_one)
     fields = [f"value of {name}" for name in wide]

@@ -61,6 +61,7 @@ _COLUMNS |= {
     "next_link": ["next_link_id", "next_link"],
     "next_from": ["next_from_node", "next_from_node_id"],
     "next_to": ["next_to_node", "next_to_node_id"],
+    "next_direction": ["next_direction"],
     "sample": ["sample"],
     "low": ["min_length"],
     "high": ["max_length"],
@@ -167,11 +168,12 @@ def _of_the_period(table: Table, classes: Sequence[str]) -> Table:
 
 def _refuse_samples_by_time(table: Table) -> None:
     """A sample leaves out its zeros, so its intervals cannot be checked, nor its days averaged."""
-    rows = [row for row, kind in enumerate(kinds_in(table)) if kind in ("interview", "probe")]
+    keys = [*zip(kinds_in(table), *map(table.peek, ("sample", "link", "from", "to")), strict=True)]
+    samples = [rows for key, rows in rows_by(keys).items() if key[0] in ("interview", "probe")]
     for field in "start", "date":
         cells = table.peek(field)
-        if other := [row for row in rows if cells[row] != cells[rows[0]]]:
-            cause = f"interviews and probes differ in {table.heading(field)!r}"
+        if other := [row for rows in samples for row in rows if cells[row] != cells[rows[0]]]:
+            cause = f"the rows of a sample differ in {table.heading(field)!r}"
             raise table.error(f"{cause}: add them up to one total for the period", other[0])
 
 

@@ -106,8 +106,7 @@ class CountTable:
             try:
                 named = class_cell(ids["class"], network.class_names)
                 classes = tuple(named) if named else None
-                if kind != "passage" and sample_rows.has_second_place(row):
-                    raise InputError("it names a second place, so its `kind` must be passage")
+                sample_rows.check_kind(row, kind)
                 if kind in ROUTE_KINDS:
                     trips = sample_rows.trips(row, kind, classes)
                     members, name = list(trips.place), trips.name

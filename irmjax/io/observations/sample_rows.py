@@ -11,7 +11,7 @@ from irmjax.network.demand import Demand
 from irmjax.network.finding import link_finder, link_label
 from irmjax.problem.samples import Sector, Sectors, Trips, passage
 
-_KEYS = "next_link", "next_from", "next_to"
+_KEYS = "next_link", "next_from", "next_to", "next_direction"
 
 
 class SampleRows:
@@ -27,11 +27,21 @@ class SampleRows:
         self._places, self._demand, self._sectors = places, demand, sectors
         self._finder = None if demand is None else Sectors(demand)
         self._find = link_finder(places.network)
-        self._next = ids_in(table, _KEYS, places.network)
+        self._next, self._pairs = ids_in(table, _KEYS, places.network), dict[tuple, tuple]()
         self._sector = {x: table.labels(f"{x}_sector") for x in ("origin", "destination")}
 
-    def has_second_place(self, row: int) -> bool:
-        return any(x is not None for x in self._next[row].values())
+    def check_kind(self, row: int, kind: str) -> None:
+        """Refuse a row that says more than its kind can use."""
+        ids = self._places.ids[row]
+        link, pair = (ids["link"], ids["from"], ids["to"]), (ids["origin"], ids["destination"])
+        if kind != "passage" and {*self._next[row].values()} != {None}:
+            raise InputError("it names a second place, so its `kind` must be passage")
+        if kind == "passage" and pair != (None, None):
+            raise InputError("a passage is of all origins and destinations: leave those blank")
+        has_other_pair = kind == "count" and self._pairs.setdefault(link, pair) != pair
+        has_link = kind == "probe" or (has_other_pair and pair[0] in self._places.network.zone_ids)
+        if has_link and {*link} != {None}:
+            raise InputError("it names both a link and zones, so its `kind` must be interview")
 
     def trips(self, row: int, kind: str, classes: Any) -> Trips:
         if kind != "probe" and self._places.is_turn(row):
@@ -48,9 +58,12 @@ class SampleRows:
         return self._finder.trips(origin, destination, classes, road)
 
     def _second_place(self, row: int) -> tuple[list[int], str]:
-        link, *ends = self._next[row].values()
-        if not (keys := [x for x in (tuple(ends), link) if x not in (None, (None, None))]):
-            raise InputError("a passage needs next_link_id, or next_from_node and next_to_node")
+        link, start, end, direction = self._next[row].values()
+        keys = [x for x in (None if None in (start, end) else (start, end), link) if x is not None]
+        if not keys or (direction is not None and None in (start, end)):
+            raise InputError(
+                "a passage needs next_link_id, or for one direction next_from_node and next_to_node"
+            )
         name = link_label(keys[0])
         if not (links := set.intersection(*(set(self._find(key)) for key in keys))):
             raise InputError(f"the passage's second place is on no link of the network: {name}")
