@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
 
-from irmjax.equilibrium.lower_level import Derivative, Equilibrium, Linearisation, LowerLevel
-from irmjax.equilibrium.route_sums import with_route_sums, with_route_sums_derivative
+from irmjax.equilibrium.lower_level import Equilibrium, Linearisation, LowerLevel
+from irmjax.equilibrium.route_sums import with_route_sums
 from irmjax.equilibrium.scenarios import single_level
 from irmjax.network.costs import Incentive, Links, Marginal, Modified, Surcharged, traced_cost
 from irmjax.network.demand import Demand
@@ -130,12 +130,6 @@ class Assignment(HostModule):
     def differentiable(self, solved: Equilibrium) -> Equilibrium:
         inputs = self.network, self.demand
         return with_route_sums(self.level, *inputs, self.level.differentiable(*inputs, solved))
-
-    def derivative(self, solved: Equilibrium, data: Any, tolerance: Any) -> Derivative:
-        """The level's, and that of any sums over routes."""
-        where = self.network, self.demand, replaced(solved, route_sums=None)
-        own = self.level.derivative(*where, data, tolerance)
-        return with_route_sums_derivative(own, self.level, *where, tolerance)
 
     def reported(self, solved: Equilibrium) -> Equilibrium:
         """With the trips that are made, and with the links' own costs in place of perceived ones."""

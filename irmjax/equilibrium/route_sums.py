@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from irmjax.equilibrium.lower_level import Derivative, Equilibrium, LowerLevel, RouteChoice
 from irmjax.errors import InputError
-from irmjax.network.costs import Links, cost_and_slope
+from irmjax.network.costs import Links
 from irmjax.network.demand import Demand
 from irmjax.network.matrix import Cells
 from irmjax.network.network import Network
@@ -73,7 +73,10 @@ def with_route_sums_derivative(
     solved: Equilibrium,
     tolerance: Any,
 ) -> Derivative:
-    """The level's `own` derivative, with that of the sums after its flows."""
+    """`own`, with the change of the sums after that of its flows.
+
+    Wardrop's routes follow the change of the flows, and a loading's follow the change of the costs.
+    """
     if not network.route_sums:
         return own
 
@@ -87,17 +90,15 @@ def with_route_sums_derivative(
 
     point, n_links = (demand.trips, solved.flow, solved.cost), network.n_links
     _, linear = jax.linearize(sums_at, *point)
-    slope = cost_and_slope(network.cost, solved.flow)[1]
 
     def push(trips: Cells, cost: Links) -> tuple[Flows, Cells]:
         flows, times = own.push(trips, cost)
-        flow = flows[:n_links]
-        return jnp.concatenate([flows, linear(trips, flow, cost + slope * flow)]), times
+        return jnp.concatenate([flows, linear(trips, flows[:n_links], cost)]), times
 
     def pull(by_flows: Flows, by_time: Cells | None) -> tuple[Cells, Links]:
         by_flows, by_sums = jnp.split(by_flows, [network.n_flows])
         by_trips, by_flow, by_cost = jax.linear_transpose(linear, *point)(by_sums)
-        through_flows = own.pull(by_flows.at[:n_links].add(by_flow + slope * by_cost), by_time)
+        through_flows = own.pull(by_flows.at[:n_links].add(by_flow), by_time)
         return by_trips + through_flows[0], by_cost + through_flows[1]
 
     return Derivative(push, pull)

@@ -86,7 +86,9 @@ class Response(HostModule):
 
     def jacobian(self, x: Vector, solved: Equilibrium, data: Any, tolerance: Any) -> Jacobian:
         """`data` is the equilibrium's linearisation."""
-        return self.chained(x, solved, self.assignment(x).derivative(solved, data, tolerance))
+        at = self.assignment(x)
+        derivative = at.level.derivative(at.network, at.demand, solved, data, tolerance)
+        return self.chained(x, solved, derivative)
 
     def chained(self, x: Vector, solved: Equilibrium, derivative: Derivative) -> Jacobian:
         """J, given the lower level's derivative by the trips and the link costs."""

@@ -18,6 +18,7 @@ from irmjax.equilibrium.lower_level import (
     LowerLevel,
     derivative_of,
 )
+from irmjax.equilibrium.route_sums import with_route_sums_derivative
 from irmjax.network.costs import Links, cost_and_slope, is_separable
 from irmjax.network.demand import Demand
 from irmjax.network.matrix import Cells
@@ -105,16 +106,17 @@ class Loading(LowerLevel):
         self, network: Network, demand: Demand, solved: Equilibrium, data: None, tolerance: float
     ) -> Derivative:
         system = _Congestion(self, network, demand, solved.flow)
+        loading = with_route_sums_derivative(system.loading, self, network, demand, solved, None)
 
         def push(trips: Cells, cost: Links) -> tuple[Flows, Cells]:
             feedback = system.cost_feedback(system.on_links(trips, cost), tolerance)
-            return system.loading.push(trips, cost + feedback)
+            return loading.push(trips, cost + feedback)
 
         def pull(by_flow: Flows, by_time: Cells | None) -> tuple[Cells, Links]:
-            by_cost = system.loading.pull(by_flow, by_time)[1]
+            by_cost = loading.pull(by_flow, by_time)[1]
             feedback = system.cost_feedback(by_cost, tolerance, transposed=True)
             padded = jnp.pad(feedback, (0, len(by_flow) - len(feedback)))
-            return system.loading.pull(by_flow + padded, by_time)
+            return loading.pull(by_flow + padded, by_time)
 
         return Derivative(push, pull)
 

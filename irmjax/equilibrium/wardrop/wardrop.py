@@ -17,6 +17,7 @@ from irmjax.equilibrium.lower_level import (
     LowerLevel,
     RouteChoice,
 )
+from irmjax.equilibrium.route_sums import with_route_sums_derivative
 from irmjax.equilibrium.routes.store import Routes
 from irmjax.equilibrium.split.proportional import (
     MostLikely,
@@ -139,7 +140,8 @@ class Wardrop(LowerLevel):
         on_links = _on_links(ways, data.at(solved, tolerance))
         if not self._splits(network):
             return on_links
-        return _with_split_derivative(ways, solved.proportional, on_links, tolerance)
+        own = _with_split_derivative(ways, solved.proportional, on_links, tolerance)
+        return with_route_sums_derivative(own, self, network, demand, solved, tolerance)
 
     def fixed_shares(
         self, network: Network, demand: Demand, solved: Equilibrium, data: Sensitivity
