@@ -186,8 +186,9 @@ class _Chooser:
         change = np.zeros(len(free))
         if free:
             # The score does not see these kinds, so it must leave them room to move the matrix.
-            may_fall = not np.isin(self.evidence.kind, ["passage", "interview"]).any()
-            bounds = [_limits_of_change(name, defaults[name], may_fall) for name in free]
+            has_unscored = np.isin(self.evidence.kind, ["passage", "interview"]).any()
+            fall = np.log(_LARGEST_RISE) if has_unscored else _FARTHEST
+            bounds = [_limits_of_change(name, defaults[name], fall) for name in free]
             options = {"ftol": 0, "gtol": 0.1, "maxiter": 40}
             change = scipy.optimize.minimize(
                 score, change, jac=True, method="L-BFGS-B", bounds=bounds, options=options
@@ -217,12 +218,12 @@ class _Chooser:
         return is_count / size**2, len(np.unique(self.evidence.site[rows][is_count]))
 
 
-def _limits_of_change(name: str, default: float, matrix_may_fall: bool) -> tuple[float, float]:
+def _limits_of_change(name: str, default: float, matrix_fall: float) -> tuple[float, float]:
     """Of this spread's logarithm."""
     if name in COST_ERRORS:
         return -_FARTHEST, np.log(_LARGEST_COST_ERROR / default)
     if name in MATRIX_ERRORS:
-        return -_FARTHEST * matrix_may_fall, np.log(_LARGEST_RISE)
+        return -matrix_fall, np.log(_LARGEST_RISE)
     return -_FARTHEST, _FARTHEST
 
 
