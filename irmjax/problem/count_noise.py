@@ -46,6 +46,9 @@ def count_variances(
     sharing = n_same[same]  # repeats and copies together
     classes, is_fitted = by_class * np.asarray(seen.vehicles), ~np.asarray(seen.held_out)
     mean_count = means_within(classes, np.asarray(seen.observed), is_fitted)
+    if seen.source == "routes":  # most pairs of places have no trips, so the mean is over trips
+        squares = means_within(classes, np.asarray(seen.observed) ** 2, is_fitted)
+        mean_count = squares / mean_count
     added = variances_per_unit(values, mean_count, values - at_prior)
     return {
         "given": np.where(usual, mean(given) * sharing / size[group], given),
