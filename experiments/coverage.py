@@ -29,7 +29,7 @@ def one_draw(case: Case, config: SimpleNamespace, rng: np.random.Generator) -> l
         problem = irmjax.Problem(
             network,
             prior,
-            observe("count", "flow", network.order, links[:, None].tolist(), counts[links], links),
+            observe("count", "flow", network, links[:, None].tolist(), counts[links], links),
         )
         return problem, irmjax.adjust(problem)
 

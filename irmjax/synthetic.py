@@ -109,5 +109,5 @@ def make_case(
     members = links[:, None].tolist()
     values = rng.poisson(flow[links])
     site = count_sites(network, members, values)
-    counts = observe("count", "flow", network.order, members, values, names, site=site)
+    counts = observe("count", "flow", network, members, values, names, site=site)
     return Case(network, truth.with_trips(np.asarray(truth.trips) * np.exp(error)), counts, truth)

@@ -94,7 +94,8 @@ def test_car_equivalents_are_compared_with_car_equivalents(mixed):
     traffic = irmjax.Traffic(prior.trips, np.full(mixed.n_links, 580.0), None, None, split=split)
     for source, expected in (sources, [580, 540]), (sources[0], [580]):
         seen = irmjax.read_counts(source, mixed)
-        assert seen.suits(mixed.layout) and seen.modelled(traffic).tolist() == expected
+        seen.check_built_on(mixed, prior)
+        assert seen.modelled(traffic).tolist() == expected
 
 
 def test_zero_stands_for_none(roads, caplog):

@@ -104,11 +104,7 @@ def lower_level(given: Any, network: Network, demand: Demand) -> LowerLevel:
             f"equilibrium is {given!r}: give Wardrop(), Logit(network, demand, scale) or a "
             "LowerLevel of your own"
         )
-    if (network.layout and network.layout.key) != (demand.routing and demand.routing.key):
-        raise InputError(
-            "the demand was built for other classes or turns than the network has: pass "
-            "demand.on(network)"
-        )
+    demand.check_built_on(network)
     level = single_level(level)
     if network.layout is not None and not level.knows_routes:
         raise InputError(f"{type(level).__name__} takes neither classes nor turns")

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from irmjax.errors import InputError, some_of
 from irmjax.network.graph import no_through_nodes
-from irmjax.network.labels import Labels, plain_ids
+from irmjax.network.labels import Labels, key_of, plain_ids
 from irmjax.network.matrix import Matrix
 from irmjax.network.network import Network
 from irmjax.network.routing import Routing, routing_of
@@ -53,6 +53,7 @@ class Demand(Matrix):
     order: Order
     room: Room
     routing: Routing | None
+    nodes_key: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -118,6 +119,26 @@ class Demand(Matrix):
             self.canonical_pairs = replaced(self.canonical_pairs, layer=indices(layer[cells]))
         arrival = np.asarray(network.graph.arrival)
         self.pairs = Pairs.between(node[start], arrival[node[end]], routed)
+        self.nodes_key = self._nodes_key_on(network)
+
+    def _nodes_key_on(self, network: Network) -> str | None:
+        """Equal for networks on which its zones' nodes have the same numbers."""
+        arrivals = network.graph.arrival, network.canonical_graph.arrival
+        if is_traced((network.zone_node, arrivals)):
+            return None
+        zone = network.zone_ids.find(self.zone_ids)
+        node = np.asarray(network.zone_node)[zone[zone >= 0]]
+        number = network.node_ids.ranks()[node]
+        return key_of(node, number, np.asarray(arrivals[0])[node], np.asarray(arrivals[1])[number])
+
+    def check_built_on(self, network: Network) -> None:
+        if (network.layout and network.layout.key) != (self.routing and self.routing.key):
+            other = "other classes or turns than the network has"
+        elif self._nodes_key_on(network) not in (None, self.nodes_key):
+            other = "a network with other nodes, or with its links in another order"
+        else:
+            return
+        raise InputError(f"the demand was built for {other}: pass demand.on(network)")
 
     @classmethod
     def from_matrix(

@@ -1,5 +1,6 @@
 """Users' ids for nodes, zones and links."""
 
+import hashlib
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -14,6 +15,12 @@ def plain_ids(values: Iterable[Any]) -> list[Any]:
         return listed
     items = (value.item() if isinstance(value, np.generic) else value for value in listed)
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in items]
+
+
+def key_of(*parts: np.ndarray | Sequence[Any]) -> str:
+    """A short stand-in for arrays and lists of ids, which can be compared under `jit`."""
+    written = (x.tobytes() if isinstance(x, np.ndarray) else repr([*x]).encode() for x in parts)
+    return hashlib.sha256(b"|".join(written)).hexdigest()[:12]
 
 
 class Labels(Sequence[Any]):

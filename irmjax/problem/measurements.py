@@ -107,9 +107,7 @@ def link_times(
     members, found_names = link_groups(network, links, "link time", parallel=False)
     offset = -fixed_costs(network, members)
     names = found_names if names is None else names
-    return observe(
-        "link time", "cost", network.order, members, times, names, offset=offset, **options
-    )
+    return observe("link time", "cost", network, members, times, names, offset=offset, **options)
 
 
 def journey_times(
@@ -126,7 +124,7 @@ def journey_times(
     cells, kinds = CellFinder(demand), for_each(classes, len(pairs))
     members = [[cells.cell(*pair, kind)] for pair, kind in zip(pairs, kinds, strict=True)]
     names = map(with_class, (f"{o} → {d}" for o, d in pairs), kinds)
-    return observe("journey time", "pair_time", demand.order, members, times, names, **options)
+    return observe("journey time", "pair_time", demand, members, times, names, **options)
 
 
 def productions(demand: Demand, zones: Iterable[Any], trips: Any, **options: Any) -> Observations:
@@ -152,7 +150,7 @@ def trip_lengths(
     kinds = for_each(options.pop("classes", None), len(bands))
     members = [cells.band(distance, *band, kind) for band, kind in zip(bands, kinds, strict=True)]
     names = map(with_class, (f"{low:g} to {high:g}" for low, high in bands), kinds)
-    return observe("trip length", "demand", demand.order, members, trips, names, **options)
+    return observe("trip length", "demand", demand, members, trips, names, **options)
 
 
 class CellFinder:
@@ -223,7 +221,7 @@ def observe_flows(
     kind: str, network: Network, members: Sequence[list[int]], *rest: Any, **options: Any
 ) -> Observations:
     """`observe`, for `flow_members`."""
-    seen = observe(kind, "flow", network.flow_order, members, *rest, **options)
+    seen = observe(kind, "flow", network, members, *rest, **options)
     member, layout, n_links = seen.member, network.layout, network.n_links
     if layout is None or not (layout.classes or any(max(own) >= n_links for own in members)):
         return seen
@@ -231,7 +229,8 @@ def observe_flows(
     layer, size = (member - n_links) // layout.allowed.shape[1], len(seen.observed)
     first, last = (ends(layer, seen.row, size) for ends in (segment_min, segment_max))
     link, vehicles = jnp.where(way < n_links, way, -1), first * len(layout.pce) + last
-    return replaced(seen, link=link, vehicles=vehicles, layout=layout.key)
+    seen = replaced(seen, link=link, vehicles=vehicles, layout=layout.key)
+    return replaced(seen, places_key=seen.places_key_on(network))
 
 
 def with_class(name: str, classes: Any) -> str:
@@ -281,4 +280,4 @@ def _trip_ends(
     kinds, leaving = for_each(options.pop("classes", None), len(ids)), kind == "production"
     members = [cells.trip_end(zone, leaving, own) for zone, own in zip(ids, kinds, strict=True)]
     names = map(with_class, (f"zone {zone}" for zone in ids), kinds)
-    return observe(kind, "demand", demand.order, members, trips, names, **options)
+    return observe(kind, "demand", demand, members, trips, names, **options)

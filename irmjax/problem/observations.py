@@ -15,8 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from irmjax.equilibrium.assign import assign
 from irmjax.errors import InputError, some_of
 from irmjax.network.demand import Demand
-from irmjax.network.labels import Labels
-from irmjax.network.layout import Layout
+from irmjax.network.labels import Labels, key_of
 from irmjax.network.network import Network
 from irmjax.network.route_sums import RouteSums
 from irmjax.numerics.arrays import floats, indices, is_traced, ratio, replaced
@@ -57,6 +56,7 @@ class Observations(eqx.Module):
         link: each member's link; -1 for a turn.
         names: without the scenario.
         layout: the key of the network's, if the members lie in its split.
+        places_key: of the links or cells that they were built on, if it is known.
         scenarios: the names of those among whose links or cells the members lie, if any.
         covers: with scenarios, those that each observation is of. A sum is of several.
         place: with scenarios, a number shared by those that measure the same thing in each.
@@ -83,18 +83,37 @@ class Observations(eqx.Module):
     source: Source = eqx.field(static=True)
     names: Labels | None = eqx.field(static=True)
     layout: str | None = eqx.field(default=None, static=True)
+    places_key: str | None = eqx.field(default=None, static=True)
     scenarios: tuple[str, ...] = eqx.field(default=(), static=True)
     covers: Bool[Array, "observations scenarios"] | None = None
     place: Int[Array, " observations"] | None = None
     sample: Int[Array, " observations"] | None = None
     route_sums: RouteSums | None = None
 
-    def suits(self, layout: Layout | None) -> bool:
-        """Whether they were built for a network with these classes and turns."""
-        has_classes = layout is not None and bool(layout.classes)
-        if self.source not in ("flow", "routes") or not (self.layout or has_classes):
-            return True
-        return layout is not None and self.layout == layout.key
+    def places_key_on(self, among: Network | Demand) -> str | None:
+        """Equal wherever the members are the same links, or lie among the same cells."""
+        if isinstance(among, Demand):
+            cells = jax.tree.leaves([among.origin, among.destination, among.vehicle_class])
+            return None if is_traced(cells) else key_of(among.zone_ids, *map(np.asarray, cells))
+        if is_traced(self.link):
+            return None
+        links = np.asarray(self.link)
+        links = links[(links >= 0) & (links < among.n_links)]
+        return key_of(among.from_node.at(links), among.to_node.at(links))
+
+    def check_built_on(self, network: Network, demand: Demand) -> None:
+        layout, on_cells = network.layout, self.source in ("demand", "pair_time")
+        is_split = self.source in ("flow", "routes") and (self.layout or network.class_names)
+        if is_split and self.layout != (layout and layout.key):
+            other = "other classes or turns than the network has"
+        elif self.places_key and self.places_key_on(demand if on_cells else network) not in (
+            None,
+            self.places_key,
+        ):
+            other = f"other {'cells' if on_cells else 'links'}, or for these in another order"
+        else:
+            return
+        raise InputError(f"the {self.kind}s were built for {other}: build them again")
 
     def modelled(self, traffic: Traffic) -> Values:
         """What this traffic gives for each observation."""
@@ -103,6 +122,7 @@ class Observations(eqx.Module):
 
     def totals_at(self, network: Network, demand: Demand, equilibrium: Any = None) -> Values:
         """What they would be at this matrix's equilibrium, were no sample taken."""
+        self.check_built_on(network, demand)
         solved = assign(with_route_sums_of(network, self), demand, equilibrium=equilibrium)
         return self.offset + self.totals_in(traffic_at(demand.trips, solved))
 
@@ -236,7 +256,7 @@ def _number_to_hold(fraction: float, fitted: int) -> int:
 def observe(
     kind: str,
     source: Source,
-    among: Order | None,
+    among: Network | Demand | None,
     members: Sequence[Iterable[int]],
     observed: Any,
     names: Iterable[Any],
@@ -249,7 +269,7 @@ def observe(
     site_labels: Sequence[Any] | None = None,
     sample: Sequence[Hashable] | None = None,
 ) -> Observations:
-    """Check and pack observations of links or cells, whose canonical order is `among`, or their own.
+    """Check and pack observations of the links or cells of `among`, or of members in canonical order.
 
     A blank (NaN) value is no observation and is left out. A blank spread takes the default.
     Without `site` numbers, each observation is a site of its own. Those with one `sample` label
@@ -285,7 +305,8 @@ def observe(
     }
     groups = [np.fromiter(members[i], np.int64) for i in kept.tolist()]
     row, member = np.repeat(np.arange(len(kept)), list(map(len, groups))), np.concatenate(groups)
-    rank = np.arange(member.max(initial=0) + 1) if among is None else np.asarray(among.rank)
+    order: Any = among and getattr(among, "flow_order" if source == "flow" else "order")
+    rank = np.arange(member.max(initial=0) + 1) if order is None else np.asarray(order.rank)
     keys = [
         (sorted(rank[g].tolist()), *rest)
         for g, *rest in zip(groups, *columns.values(), strict=True)
@@ -296,7 +317,7 @@ def observe(
     samples = [None if sample is None else sample[i] for i in kept.tolist()]
     is_sampled = np.array([label is not None for label in samples])
     sampled = np.where(is_sampled, numbered(samples, position), -1)
-    return Observations(
+    seen = Observations(
         **jax.device_put(columns),
         blank=jax.device_put(np.zeros(len(kept), bool)),
         site=indices(numbered(listed, position)),
@@ -313,6 +334,7 @@ def observe(
         names=Labels(str(labels[i]) for i in kept),
         sample=indices(sampled) if is_sampled.any() else None,
     )
+    return replaced(seen, places_key=among and seen.places_key_on(among))
 
 
 def _label_number(label: Any) -> int:

@@ -197,22 +197,19 @@ class Problem(eqx.Module):
         return [vector(size) for size in sizes]
 
     def _network_for(self, objective: Any) -> Network:
+        for seen in observations_in((objective, self.constraints, self.traffic_constraints)):
+            if seen.scenarios != scenario_names(self.network):
+                raise InputError(
+                    f"the {seen.kind}s are not of this network's scenarios: a problem on Scenarios "
+                    "takes what their `observations` method returns"
+                )
+            seen.check_built_on(self.network, self.prior)
         network = with_route_sums_of(self.network, (objective, self.traffic_constraints))
         if network.route_sums:
             lower_level(self.equilibrium, network, self.prior)  # refuses what cannot give them
         return network
 
     def _check(self) -> None:
-        for seen in observations_in((self.objective, self.traffic_constraints)):
-            if seen.scenarios != scenario_names(self.network):
-                raise InputError(
-                    f"the {seen.kind}s are not of this network's scenarios: a problem on Scenarios "
-                    "takes what their `observations` method returns"
-                )
-            if not seen.suits(self.network.layout):
-                raise InputError(
-                    f"the {seen.kind}s were built for other classes or turns than the network has"
-                )
         value = jax.eval_shape(lambda *point: self.value(*point), *self.shapes())
         if self.traffic_constraints:
             jax.eval_shape(lambda *point: self.limited(*point), *self.shapes())

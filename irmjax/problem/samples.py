@@ -4,7 +4,6 @@ It is often a sample, whose rate is not known. Its builders take the options of 
 `samples`: one label for all observations, or one for each. Those with one label share a rate.
 """
 
-import hashlib
 import logging
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
@@ -17,7 +16,7 @@ from jaxtyping import Bool, Int
 from irmjax.errors import InputError, some_of
 from irmjax.network.demand import Demand
 from irmjax.network.joined import JoinedDemand, JoinedNetwork
-from irmjax.network.labels import plain_ids
+from irmjax.network.labels import key_of, plain_ids
 from irmjax.network.network import Network
 from irmjax.network.route_sums import RouteSums
 from irmjax.numerics.arrays import floats, indices, is_traced, replaced
@@ -213,10 +212,7 @@ def observe_trips(
     site = numbered([row.group for row in rows], range(len(rows)))
     flags: dict[str, Any] = {"site": site, "site_labels": site_labels, "sample": labels, **table}
     if network is None:
-        assert demand is not None
-        return observe(
-            kind, "demand", demand.order, [x.members for x in rows], names=shown, **flags
-        )
+        return observe(kind, "demand", demand, [x.members for x in rows], names=shown, **flags)
     return _on_routes(kind, network, demand, rows, names=shown, **flags)
 
 
@@ -267,7 +263,7 @@ def _on_routes(
         places[k, list(place)] = 1
     in_order = np.asarray(seen.member_order.position)
     row, member = np.asarray(seen.order.rank)[seen.row][in_order], np.asarray(seen.member)[in_order]
-    key = hashlib.sha256(b"".join(x.tobytes() for x in (places, row, member))).hexdigest()[:12]
+    key = key_of(places, row, member)
     arrays = floats(places), indices(row), indices(member)
     by: Any = "flow" if demand is None else "cell"
     sums = RouteSums(*arrays, by, len(rank), len(seen.observed), f"{kind}_{key}")

@@ -52,7 +52,7 @@ class Scenarios:
         costs: Mapping[Any, LinkCost] | None = None,
     ) -> None:
         _check(network, demands, costs := costs or {})
-        self.names = tuple(demands)
+        self.names, self._given = tuple(demands), [*demands.values()]
         self._numbers(tuple(costs))
         self.network = joined_network(
             network, {str(x): costs.get(x, network.cost) for x in demands}
@@ -109,17 +109,14 @@ class Scenarios:
         return tuple(sorted({self.names.index(name) for name in names}))
 
     def _check_part(self, part: _Observed) -> None:
-        seen, layout = part.seen, self.network.layout
+        seen = part.seen
         if not isinstance(seen, Observations) or seen.scenarios:
             raise InputError(f"give observations as built on the plain network, not {seen!r:.60}")
         if seen.route_sums:
             raise InputError(f"{seen.kind}s take one period at a time")
         if len(part.scenarios) > 1 and seen.source != "flow":
             raise InputError(f"a {seen.kind} belongs to one scenario: only flows can be sums")
-        if not seen.suits(layout):
-            raise InputError(f"the {seen.kind}s were built for other classes or turns")
-        if np.asarray(seen.member).max(initial=-1) >= len(self._places(seen, part.scenarios[0])):
-            raise InputError(f"the {seen.kind}s were built for another network or matrix")
+        seen.check_built_on(self.network.single, self._given[part.scenarios[0]])
 
     def _places(self, seen: Observations, k: int) -> np.ndarray:
         if seen.source in ("demand", "pair_time"):
@@ -164,6 +161,7 @@ class Scenarios:
             names=Labels(names),
             sample=None if sets[0].sample is None else indices(numbered(samples, order)),
             layout=next((seen.layout for seen in sets if seen.layout), None),
+            places_key=None,
             scenarios=self.network.index.names,
         )
 

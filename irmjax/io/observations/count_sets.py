@@ -194,7 +194,7 @@ def _packed(own: list[Entry], network: Network, demand: Demand | None) -> Observ
         )
     if source == "cost":
         options["offset"] = -fixed_costs(network, members)
-    among = demand.order if demand and source != "cost" else network.order
+    among = demand if demand and source != "cost" else network
     return observe(kind, source, among, members, values, names, **options)
 
 
