@@ -300,6 +300,30 @@ def test_probes_of_several_days_are_not_averaged():
     assert asked.observed.tolist() == [4, 4, 0, 0]
 
 
+def test_rows_of_every_kind_keep_to_the_period():
+    network, demand, _ = nguyen_dupuis()
+    hours = [("07:00", "08:00", 5), ("08:00", "09:00", 7), ("17:00", "18:00", 90)]
+    places = {"production": (1, None), "journey time": (1, 2), "probe": (1, 2)}
+    rows = [
+        (kind, *place, *hour)
+        for kind, place in places.items()
+        for hour in (hours if kind == "production" else hours[::2])
+    ]
+    table = pd.DataFrame(rows, columns="kind origin destination start end value".split())
+    found = irmjax.read_observations(table, network, demand, period="07:00-09:00")
+    expected = {"production": [12], "journey time": [5], "probe": [5, 0]}
+    assert {x.kind: x.observed.tolist() for x in found} == expected
+
+
+@pytest.mark.parametrize("kind", ["production", "passage"])
+def test_days_are_pooled_as_those_of_a_count_are(kind):
+    place = {"origin": 1} if kind == "production" else {"link_id": 1, "next_link_id": 5}
+    days = {"date": ["2025-03-11", "2025-03-12", "2025-03-13"], "value": [400, 500, 660]}
+    tables = (pd.DataFrame(x | days) for x in (place | {"kind": kind}, {"link_id": 1}))
+    (own,), (count,) = (irmjax.read_observations(x, *nguyen_dupuis()[:2]) for x in tables)
+    assert own.observed == count.observed == 520 and own.spread == count.spread > np.sqrt(520)
+
+
 def test_a_direction_of_the_second_place_is_not_taken_for_that_of_the_first():
     row = {"kind": ["passage"], "link_id": 1, "next_link_id": 7, "next_direction": "BA", "count": 9}
     with pytest.raises(irmjax.InputError, match="for one direction next_from_node"):

@@ -153,10 +153,10 @@ def _are_vehicles(column: Spare) -> bool:
 
 def _of_the_period(table: Table, classes: Sequence[str]) -> Table:
     def flows() -> list[bool]:
-        return [kind.endswith(("count", "passage")) for kind in kinds_in(table)]
+        return [not kind.endswith(("time", "interview", "probe")) for kind in kinds_in(table)]
 
-    _refuse_samples_by_time(table)
     table = of_one_period(added_up(table, flows()))
+    _refuse_samples_by_time(table)
     if table.reading.settings.skip_zero_counts and table.reading.role == "counts":
         table = table.with_cells("value", (x or np.nan for x in table.cells("value")))
     if not table.reading.settings.separate_days:

@@ -170,7 +170,14 @@ def _of_car_equivalents(entry: Entry, network: Network) -> list[Entry]:
 
 
 def _packed(own: list[Entry], network: Network, demand: Demand | None) -> Observations:
-    """Entries of one kind."""
+    """Entries of one kind, with the spreads that the pooling of days gave them."""
+    seen, factor = _observed(own, network, demand), [entry.spread_factor for entry in own]
+    if own[0].kind in ("probe", "interview"):  # never pooled, and they gain and lose rows
+        return seen
+    return replaced(seen, spread=floats(np.multiply(factor, np.asarray(seen.spread))))
+
+
+def _observed(own: list[Entry], network: Network, demand: Demand | None) -> Observations:
     column = {name: [getattr(entry, name) for entry in own] for name in Entry._fields}
     members, values, names, kind = column["members"], column["value"], column["name"], own[0].kind
     options: dict[str, Any] = {name: column[name] for name in ("spread", "ceiling", "held_out")}
@@ -188,10 +195,7 @@ def _packed(own: list[Entry], network: Network, demand: Demand | None) -> Observ
         options["site"] = turn_sites(junctions, column["site"])
     if (source := SOURCES[kind]) == "flow":
         flows = [flows_of(entry, network) for entry in own]
-        seen = observe_flows(kind, network, flows, values, names, **options)
-        return replaced(
-            seen, spread=floats(np.multiply(column["spread_factor"], np.asarray(seen.spread)))
-        )
+        return observe_flows(kind, network, flows, values, names, **options)
     if source == "cost":
         options["offset"] = -fixed_costs(network, members)
     among = demand if demand and source != "cost" else network

@@ -281,9 +281,9 @@ def _summed(table: Table, days: Days, starts: list[int], wanted: range) -> Table
     n_days = Counter(place for place, _, alone in days if alone is None)
     values, kept, totals, gaps = table.peek("value"), [], [], []
     for (place, date, alone), rows in days.items():
-        inside = [x for x in rows if alone is not None or wanted.start <= starts[x] < wanted.stop]
+        inside = [x for x in rows if starts[x] < 0 or wanted.start <= starts[x] < wanted.stop]
         held = sorted(starts[row] for row in inside)
-        if not inside and len(periods) > 1:
+        if not inside and (alone is not None or len(periods) > 1):
             continue
         if alone is None and held != [*wanted]:
             if n_days[place] > 1 and len(set(held)) == len(held) and {*held} < {*wanted}:
