@@ -89,6 +89,19 @@ def test_two_places_are_passed_in_either_order_on_a_ring(name):
     assert_allclose(plates.totals_at(network, demand, level_of(name, network, demand)), [70, 30])
 
 
+@pytest.mark.slow
+def test_a_rough_derivative_keeps_the_users_of_a_link_equal_to_its_flow():
+    network, prior, _ = nguyen_dupuis()
+    level = irmjax.Logit(network, prior, 10.0)
+    asked = irmjax.interviews(network, prior, [7] * 4, ORIGIN, DESTINATION, 1)
+    network = irmjax.Problem(network, prior, asked, equilibrium=level).network
+    solved = irmjax.assign(network, prior, equilibrium=level)
+    rough = level.derivative(network, prior, solved, None, 0.3)
+    change, _ = jax.jit(rough.push)(np.arange(4.0), np.zeros(network.n_links))
+    assert abs(change[6]) > 0.01
+    assert_allclose(change[network.n_links :].sum(), change[6], rtol=1e-8)
+
+
 def evidence(level=None):
     """Without noise. The samples are of 2% to 5%."""
     network, prior, counts = nguyen_dupuis()
