@@ -229,8 +229,7 @@ def observe_flows(
     layer, size = (member - n_links) // layout.allowed.shape[1], len(seen.observed)
     first, last = (ends(layer, seen.row, size) for ends in (segment_min, segment_max))
     link, vehicles = jnp.where(way < n_links, way, -1), first * len(layout.pce) + last
-    seen = replaced(seen, link=link, vehicles=vehicles, layout=layout.key)
-    return replaced(seen, places_key=seen.places_key_on(network))
+    return replaced(seen, link=link, vehicles=vehicles, layout=layout.key)
 
 
 def with_class(name: str, classes: Any) -> str:

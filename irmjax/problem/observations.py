@@ -90,26 +90,13 @@ class Observations(eqx.Module):
     sample: Int[Array, " observations"] | None = None
     route_sums: RouteSums | None = None
 
-    def places_key_on(self, among: Network | Demand) -> str | None:
-        """Equal wherever the members are the same links, or lie among the same cells."""
-        if isinstance(among, Demand):
-            cells = jax.tree.leaves([among.origin, among.destination, among.vehicle_class])
-            return None if is_traced(cells) else key_of(among.zone_ids, *map(np.asarray, cells))
-        if is_traced(self.link):
-            return None
-        links = np.asarray(self.link)
-        links = links[(links >= 0) & (links < among.n_links)]
-        return key_of(among.from_node.at(links), among.to_node.at(links))
-
     def check_built_on(self, network: Network, demand: Demand) -> None:
         layout, on_cells = network.layout, self.source in ("demand", "pair_time")
         is_split = self.source in ("flow", "routes") and (self.layout or network.class_names)
+        key = self.places_key and _places_key(demand if on_cells else network, self.member)
         if is_split and self.layout != (layout and layout.key):
             other = "other classes or turns than the network has"
-        elif self.places_key and self.places_key_on(demand if on_cells else network) not in (
-            None,
-            self.places_key,
-        ):
+        elif key not in (None, self.places_key):
             other = f"other {'cells' if on_cells else 'links'}, or for these in another order"
         else:
             return
@@ -317,7 +304,7 @@ def observe(
     samples = [None if sample is None else sample[i] for i in kept.tolist()]
     is_sampled = np.array([label is not None for label in samples])
     sampled = np.where(is_sampled, numbered(samples, position), -1)
-    seen = Observations(
+    return Observations(
         **jax.device_put(columns),
         blank=jax.device_put(np.zeros(len(kept), bool)),
         site=indices(numbered(listed, position)),
@@ -332,9 +319,22 @@ def observe(
         kind=kind,
         source=source,
         names=Labels(str(labels[i]) for i in kept),
+        places_key=None if among is None else _places_key(among, member),
         sample=indices(sampled) if is_sampled.any() else None,
     )
-    return replaced(seen, places_key=among and seen.places_key_on(among))
+
+
+def _places_key(among: Network | Demand, member: Any) -> str | None:
+    """Equal wherever the members are the same links, or lie among the same cells."""
+    if isinstance(among, Demand):
+        cells = jax.tree.leaves([among.origin, among.destination, among.vehicle_class])
+        return None if is_traced(cells) else key_of(among.zone_ids, *map(np.asarray, cells))
+    if is_traced(member):
+        return None
+    way, n_links = np.asarray(member), among.n_links
+    if among.layout is not None:
+        way = np.where(way < n_links, way, (way - n_links) % among.layout.allowed.shape[1])
+    return key_of(*(ends.at(way[way < n_links]) for ends in (among.from_node, among.to_node)))
 
 
 def _label_number(label: Any) -> int:
