@@ -24,6 +24,7 @@ from irmjax.problem.sites import joined_by_labels
 from irmjax.problem.traffic import Traffic, traffic_at
 
 Values = Float[Array, " observations"]
+Key = Int[np.ndarray, ""]
 COUNT_KINDS = "count", "turn count"
 PER_OBSERVATION = (
     "observed",
@@ -83,7 +84,7 @@ class Observations(eqx.Module):
     source: Source = eqx.field(static=True)
     names: Labels | None = eqx.field(static=True)
     layout: str | None = eqx.field(default=None, static=True)
-    places_key: str | None = eqx.field(default=None, static=True)
+    places_key: Key | None = None  # an array, so that other places compile nothing
     scenarios: tuple[str, ...] = eqx.field(default=(), static=True)
     covers: Bool[Array, "observations scenarios"] | None = None
     place: Int[Array, " observations"] | None = None
@@ -93,10 +94,10 @@ class Observations(eqx.Module):
     def check_built_on(self, network: Network, demand: Demand) -> None:
         layout, on_cells = network.layout, self.source in ("demand", "pair_time")
         is_split = self.source in ("flow", "routes") and (self.layout or network.class_names)
-        key = self.places_key and _places_key(demand if on_cells else network, self.member)
+        keys = self.places_key, _places_key(demand if on_cells else network, self.member)
         if is_split and self.layout != (layout and layout.key):
             other = "other classes or turns than the network has"
-        elif key not in (None, self.places_key):
+        elif all(x is not None and not is_traced(x) for x in keys) and keys[0] != keys[1]:
             other = f"other {'cells' if on_cells else 'links'}, or for these in another order"
         else:
             return
@@ -324,17 +325,19 @@ def observe(
     )
 
 
-def _places_key(among: Network | Demand, member: Any) -> str | None:
+def _places_key(among: Network | Demand, member: Any) -> Key | None:
     """Equal wherever the members are the same links, or lie among the same cells."""
+    if is_traced(member) or (isinstance(among, Demand) and is_traced(among.origin)):
+        return None
     if isinstance(among, Demand):
         cells = jax.tree.leaves([among.origin, among.destination, among.vehicle_class])
-        return None if is_traced(cells) else key_of(among.zone_ids, *map(np.asarray, cells))
-    if is_traced(member):
-        return None
-    way, n_links = np.asarray(member), among.n_links
-    if among.layout is not None:
-        way = np.where(way < n_links, way, (way - n_links) % among.layout.allowed.shape[1])
-    return key_of(*(ends.at(way[way < n_links]) for ends in (among.from_node, among.to_node)))
+        key = key_of(among.zone_ids, *map(np.asarray, cells))
+    else:
+        way, n_links = np.asarray(member), among.n_links
+        if among.layout is not None:
+            way = np.where(way < n_links, way, (way - n_links) % among.layout.allowed.shape[1])
+        key = key_of(*(ends.at(way[way < n_links]) for ends in (among.from_node, among.to_node)))
+    return np.array(int(key, 16))
 
 
 def _label_number(label: Any) -> int:
