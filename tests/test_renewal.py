@@ -137,7 +137,7 @@ def test_estimate_renews_its_routes_and_its_model_file_gives_the_same_answer(tmp
     pd.DataFrame(ends | costs).to_csv("links.csv", index=False)
     prior = {"origin": a, "destination": a + 1, "demand": 80 + a}
     pd.DataFrame(prior).to_csv("prior.csv", index=False)
-    counts = {"from_node": a, "to_node": a + 1, "count": np.repeat([50, 160], 4) + a}
+    counts = {"from_node": a, "to_node": a + 1, "count": np.repeat([50, 200], 4) + a}
     pd.DataFrame(counts).to_csv("counts.csv", index=False)
 
     inputs = "--network links.csv --demand prior.csv --counts counts.csv --logit-scale 0.5"
